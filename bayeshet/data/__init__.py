@@ -1,0 +1,1 @@
+"""Tables, MARK files, capture histories and formulas."""

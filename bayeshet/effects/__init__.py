@@ -1,0 +1,1 @@
+"""Priors, heterogeneity, grids and kinship."""

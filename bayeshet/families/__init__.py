@@ -1,0 +1,17 @@
+"""One file per model: its data checks, likelihood, literal PyMC form and simulator."""
+
+import importlib
+from typing import Any
+
+from bayeshet.errors import choose
+
+# Registering a family here makes it known to the package, to model files and to saved fits.
+FAMILIES = {
+    "LinearMixed": "linear_mixed",
+    "SurvivalTime": "survival_time",
+}
+
+
+def family(name: str) -> Any:
+    choose("family", name, FAMILIES)
+    return getattr(importlib.import_module(f"{__name__}.{FAMILIES[name]}"), name)

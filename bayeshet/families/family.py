@@ -1,0 +1,246 @@
+"""The public face that every model shares: describe, fit, simulate, export to PyMC."""
+
+import html
+import itertools
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayeshet import progress as progress_
+from bayeshet.data import columns
+from bayeshet.data.columns import Array
+from bayeshet.errors import DataWarning, EstimationWarning, ModelError, listing, whole_number
+from bayeshet.families import prediction
+from bayeshet.families.regression import Regression
+from bayeshet.inference import maximum, nuts
+from bayeshet.inference.estimates import Draws, Optimum
+from bayeshet.inference.fit import Fit
+from bayeshet.inference.protocol import Problem
+from bayeshet.results import Results, results
+
+
+class Family:
+    """Base of all models. A subclass checks its data, then calls `_adopt` with its likelihood."""
+
+    _fit_type: ClassVar[type[Fit]] = Fit
+    _engine: Regression
+    # The rows in use, and the constructor's other arguments: together they rebuild the model.
+    _records: pd.DataFrame
+    _arguments: dict[str, Any]
+
+    def _remember(self, table: Any, **arguments: Any) -> pd.DataFrame:
+        """Keep the arguments, and return a private copy of the table."""
+        self._arguments, self._dropped = arguments, list[str]()
+        vars(self).setdefault("_learned", {})
+        self._records = columns.as_table(table)
+        self._simulated = bool(getattr(table, "attrs", {}).get("simulated", False))
+        return self._records
+
+    def _complete(self, needed: dict[str, Any]) -> pd.DataFrame:
+        self._records, notes = columns.complete(self._records, needed, self._arguments["missing"])
+        self._dropped += notes
+        return self._records
+
+    def _state(self, rate: str) -> dict[str, Any]:
+        """What a rate's formula has learned from the data: means, knots and levels."""
+        return self._learned.setdefault(rate, {})
+
+    _learned: dict[str, dict[str, Any]]
+
+    def _adopt(self, engine: Regression) -> None:
+        self._engine = engine
+        engine.notes[:0] = ["The data are simulated."] * self._simulated + self._dropped
+
+    def _rebuilt(
+        self, table: pd.DataFrame | None = None, keep: bool = False, **changes: Any
+    ) -> Self:
+        """This model with other data or arguments; with `keep`, on the same scale and levels."""
+        model = type(self).__new__(type(self))
+        if keep:
+            model._learned = {rate: dict(state) for rate, state in self._learned.items()}
+        data = self._records if table is None else table
+        data.attrs["simulated"] = self._simulated or data.attrs.get("simulated", False)
+        model.__init__(data, **{**self._arguments, **changes})  # type: ignore[misc]
+        return model
+
+    def _facts(self) -> list[tuple[str, str]]:
+        engine, mixing = self._engine, self._engine.mixing
+        facts = [(p.name, p.design.formula.text) for p in engine.predictors]
+        sizes = [f"{len(self._records):,} rows"]
+        if engine.units.name != "row":
+            sizes.append(f"{engine.units.counts.sum():,.0f} units ({engine.units.name})")
+        sizes += {f"{len(e.levels):,} levels of {e.name}": 0 for _, e in engine.parameters.crossed}
+        facts.append(("data", ", ".join(sizes) + " (simulated)" * self._simulated))
+        if mixing.on:
+            kind = f"{mixing.classes} classes" if mixing.classes else "normal effects"
+            rates = ", ".join(engine.individual_rates())
+            facts.append(("heterogeneity", f"{kind} on {rates}, by {mixing.grouping}, summed out"))
+        for p in engine.predictors:
+            for key, value in p.design.learned.items():
+                if isinstance(value, dict) and value:
+                    used = ", ".join(f"{name} {number:.6g}" for name, number in value.items())
+                    facts.append((f"{key} in {p.name}", used))
+        return facts
+
+    def describe(self) -> Results:
+        """The formulas, the sizes and every prior, as a table."""
+        priors = []
+        for text, group in itertools.groupby(self._engine.parameters.describe(), lambda p: p[1]):
+            priors.append(("prior", ", ".join(name for name, _ in group), text))
+        rows = [("model", *fact) for fact in self._facts()] + priors
+        return results(pd.DataFrame(rows, columns=["part", "item", "value"]), self._engine.notes)
+
+    def __repr__(self) -> str:
+        lines, table = [type(self).__name__], self.describe()
+        for part, rows in table.groupby("part", sort=False):
+            lines += ["Priors (MCMC only)"] * (part == "prior")
+            sign = " ~" if part == "prior" else ":"
+            lines += [f"  {item}{sign} {value}" for _, item, value in rows.itertuples(index=False)]
+        return "\n".join(lines + self._engine.notes)
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self._engine.notes)
+        table = self.describe().to_html(index=False, justify="left")
+        return f"<p><b>{type(self).__name__}</b></p>{table}{notes}"
+
+    def conditions(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> pd.DataFrame:
+        """Rows for `predict`: every combination of the given values.
+
+        Other numbers are held at their mean, and other factors at their commonest level.
+        """
+        given, engine = {**(values or {}), **named}, self._engine
+        known = [c for p in engine.predictors for c in p.design.formula.columns]
+        columns.require(pd.DataFrame(columns=list({*known, *self._records, *self._clock})), given)
+        return prediction.conditions(engine, given, cross=False, skip=self._clock)
+
+    # Columns that `predict` fills in by itself.
+    _clock: tuple[str, ...] = ()
+
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        seed: int | None = None,
+        tune: int | None = None,
+        chains: int = 4,
+        target_accept: float = 0.8,
+        cores: int | None = None,
+        literal: bool = False,
+        progress: bool = True,
+    ) -> Any:
+        """Fit by MCMC.
+
+        Parameters
+        ----------
+        draws
+            Per chain. By default 1,000, and a run that fails its checks is repeated up to twice,
+            longer or with smaller steps. A number given here is used as it is.
+        seed
+            The same seed gives the same draws on any number of `cores`.
+        tune
+            Warm-up draws per chain. Few are needed, since chains start near the mode.
+        literal
+            Sample the PyMC model with explicit random effects. It is slower, and is chosen
+            for you when four or more rates are correlated.
+        """
+        from bayeshet.families import sampling
+
+        literal = literal or self._engine.axes > 3
+        slow_start = literal or any(self._engine.layout.related)
+        settings = nuts.Settings(
+            draws=1000 if draws is None else draws,
+            tune=(800 if slow_start else 250) if tune is None else tune,
+            chains=chains,
+            target_accept=target_accept,
+            seed=nuts.seed_or_fresh(seed),
+            cores=nuts.available_cores() if cores is None else cores,
+            persist=draws is None,
+            progress=progress,
+        )
+        with progress_.announce_compiling(progress):
+            engine, found = sampling.sample(self, settings, literal)
+            found.problems += self._unidentified(found)
+        return self._fit(engine, found)
+
+    def _unidentified(self, found: Draws) -> list[Problem]:
+        """Coefficients that only the prior pins down, which no MCMC diagnostic would reveal."""
+        from bayeshet.families import sampling
+
+        messages = []
+        for kind, names in sampling.unidentified(self._engine, found).items():
+            found.details[kind] = names
+            cause = "cannot separate" if kind == "confounded" else "set no limit on one side of"
+            messages.append(
+                f"The data {cause} {listing(names, 8)}, so these estimates rest on the prior. "
+                "Drop or merge terms, or choose that prior with care."
+            )
+        return [Problem(EstimationWarning, message) for message in messages]
+
+    def maximize(self, *, starts: int | None = None, seed: int = 0, progress: bool = True) -> Any:
+        """Fit by maximum likelihood. Priors play no part.
+
+        Parameters
+        ----------
+        starts
+            How many starting points to search from: by default 1, or 10 per extra class.
+        seed
+            Scatters the starting points after the first.
+        """
+        engine = self._engine
+        if engine.axes > 3:
+            raise ModelError(
+                "Maximum likelihood sums out at most three correlated rates. "
+                "Use sample(), Independent(), or on= to choose three."
+            )
+        if starts is None:
+            starts = max(1, 10 * (engine.classes - 1))
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        with progress_.announce_compiling(progress):
+            points = engine.starts(whole_number("starts", starts, 1), rng)
+            fitted, found = maximum.maximize(engine, points, progress)
+        found.details["seed"] = int(seed)
+        return self._fit(fitted, found)
+
+    def _fit(self, engine: Any, found: Draws | Optimum) -> Fit:
+        fit = self._fit_type(self, engine, found)
+        fit._warn()
+        found.problems += [Problem(DataWarning, note) for note in self._dropped]
+        return fit
+
+    def to_pymc(self, literal: bool = False) -> Any:
+        """A plain ``pymc.Model``: with individuals summed out, or as BUGS code would have it."""
+        from bayeshet.families import pymc_form
+
+        return pymc_form.build(self._engine, literal or self._engine.axes > 3)
+
+    def simulate(self, fit: Fit | None = None, *, seed: int | None = None) -> pd.DataFrame:
+        """A simulated copy of the data: the same design, with new random effects and outcomes.
+
+        Parameters come from `fit` (its maximum, or one posterior draw), or else from the prior.
+        """
+        rng = np.random.default_rng(nuts.seed_or_fresh(seed))
+        if fit is None:
+            theta = self._engine.parameters.draw_prior(rng)
+        elif fit._engine.layout.names != self._engine.layout.names:
+            raise ModelError("That fit has other parameters than this model. Use fit.model.")
+        else:
+            draws, outer = fit._estimates.spread(4000), self._engine.layout.outer
+            theta = np.zeros(self._engine.layout.size)
+            theta[:outer] = draws[rng.integers(len(draws)), :outer]
+            theta = self._engine.parameters.with_new_effects(theta, rng)
+        table = self._simulate(theta, rng)
+        table.attrs["simulated"] = True
+        return table
+
+    def _simulate(self, theta: Array, rng: np.random.Generator) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _effect_options(self) -> dict[str, Any]:
+        """Options of `predict` for the report's effect plots."""
+        return {}
+
+    def _sections(self, fit: Any) -> list[Any]:
+        """The family's own tables and curves for the report."""
+        return []

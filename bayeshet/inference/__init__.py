@@ -1,0 +1,1 @@
+"""MCMC, maximum likelihood and what a fit gives; knows no family."""

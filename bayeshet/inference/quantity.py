@@ -1,0 +1,86 @@
+"""Quantities: labelled functions of the parameters. Every estimate we report is one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+type Array = np.ndarray
+
+Z95 = 1.959963984540054
+
+
+def expit(x: Any) -> Any:
+    return 1 / (1 + np.exp(-np.maximum(x, -700)))
+
+
+def logit(p: Any) -> Any:
+    return np.log(p) - np.log1p(-p)
+
+
+# For each link: the transformation, its inverse and its slope.
+LINKS: dict[str, tuple[Callable[..., Any], ...]] = {
+    "identity": (np.positive, np.positive, np.ones_like),
+    "log": (np.log, np.exp, np.reciprocal),
+    "logit": (logit, expit, lambda p: 1 / (p * (1 - p))),
+    "atanh": (np.arctanh, np.tanh, lambda r: 1 / (1 - r * r)),
+}
+
+
+class Variable(NamedTuple):
+    """A named array of parameters as ArviZ shows it; a scalar has no dimension and no labels."""
+
+    name: str
+    dimension: str
+    labels: list[str]
+    values: Array
+    link: str
+
+    @property
+    def rows(self) -> list[str]:
+        return [f"{self.name}[{label}]" for label in self.labels] if self.dimension else [self.name]
+
+
+@dataclass
+class Quantity:
+    """`function` maps parameters [draw, parameter] to values [draw, row of `labels`].
+
+    `link` (one, or one per row) is the scale on which a Wald interval is symmetric.
+    """
+
+    labels: pd.DataFrame
+    function: Callable[[Array], Array]
+    link: str | list[str] = "identity"
+    notes: list[str] = field(default_factory=list)
+
+    def __call__(self, theta: Array) -> Array:
+        step = max(1, 400_000 // max(len(self.labels), 1))
+        with np.errstate(over="ignore", under="ignore", divide="ignore", invalid="ignore"):
+            parts = [self.function(theta[at : at + step]) for at in range(0, len(theta), step)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def interval(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
+        """The 95 % Wald interval on the link scale, transformed back."""
+        links = np.broadcast_to(np.array(self.link), estimate.shape)
+        lower, upper = estimate.copy(), estimate.copy()
+        for name in set(links.tolist()):
+            forward, inverse, slope = LINKS[name]
+            where = (links == name) & (sd != 0)
+            with np.errstate(all="ignore"):
+                centre, half = forward(estimate[where]), Z95 * sd[where] * slope(estimate[where])
+                lower[where], upper[where] = inverse(centre - half), inverse(centre + half)
+        return lower, upper
+
+
+def contrast(first: Quantity, second: Quantity, keep: list[str]) -> Quantity:
+    """`first` against `second`: differences, then percent changes. `keep` names shared labels."""
+
+    def function(theta: Array) -> Array:
+        a, b = first(theta), second(theta)
+        return np.hstack([a - b, 100 * (a - b) / np.abs(b)])
+
+    kinds = ("difference", "percent change")
+    labels = pd.concat([first.labels[keep].assign(contrast=kind) for kind in kinds])
+    return Quantity(labels[["contrast", *keep]].reset_index(drop=True), function, notes=first.notes)

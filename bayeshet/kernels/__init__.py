@@ -1,0 +1,1 @@
+"""Numba kernels: arrays in, value and gradient out."""

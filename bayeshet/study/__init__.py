@@ -1,0 +1,1 @@
+"""Model files, results folders and saved fits."""
