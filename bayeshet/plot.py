@@ -1,0 +1,21 @@
+"""Plots for notebooks and papers.
+
+Each function returns a Matplotlib figure. End a notebook cell with it to see it, or call its
+``savefig``. None needs a display or touches pyplot.
+"""
+
+from bayeshet.reporting.adequacy import checks, comparison
+from bayeshet.reporting.curves import curves
+from bayeshet.reporting.effects import effects
+from bayeshet.reporting.parameters import autocorrelation, densities, estimates, traces
+
+__all__ = [
+    "autocorrelation",
+    "checks",
+    "comparison",
+    "curves",
+    "densities",
+    "effects",
+    "estimates",
+    "traces",
+]
