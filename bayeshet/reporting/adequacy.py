@@ -29,9 +29,11 @@ def draw_checks(table: pd.DataFrame) -> Plot:
         figures.label(axes, ", ".join(map(str, by)), f"{what} of {response}")
         if axes is grid[0]:
             figures.legend(axes, handles, ["replicated", "observed"])
+    outside = ((table["observed"] < table["lower"]) | (table["observed"] > table["upper"])).sum()
     caption = (
         "Bars hold 95 % of data sets simulated from the fit. "
-        "About one point in twenty may fall outside by chance."
+        f"Observed values outside their bar: {outside} of {len(table)}; "
+        "about one in twenty may be so by chance."
     )
     caption += f" Only the first {most} of {len(groups)} panels are shown." * (len(groups) > most)
     return figure.explain("Predictive checks", caption)

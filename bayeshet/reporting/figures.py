@@ -6,7 +6,6 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -72,7 +71,7 @@ def tidy(axes: Axes) -> Axes:
     """Give a panel the common look."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
-    axes.locator_params(nbins=5)
+    axes.locator_params(axis="x", nbins=5)
     return axes
 
 
@@ -81,7 +80,7 @@ def panel_grid(count: int, height: float = 2.8, across: int = 3) -> tuple[Plot, 
     columns = 2 if count == 4 else max(1, min(count, across))
     rows = max(1, math.ceil(count / columns))
     figure = new_figure(6.5 if columns == 1 else WIDTH, rows * height)
-    grid = figure.add_gridspec(rows, columns)
+    grid = figure.add_gridspec(rows, columns, wspace=0.06, hspace=0.08)
     return figure, [tidy(figure.add_subplot(grid[at])) for at in range(count)]
 
 
@@ -104,7 +103,7 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
 
 def categories(axes: Axes, levels: Sequence[Any]) -> None:
     """Name the positions 0, 1, ... of the x axis, skipping some when they would not fit."""
-    at = np.arange(0, len(levels), max(1, math.ceil(len(levels) / 16)))
+    at = range(0, len(levels), max(1, math.ceil(len(levels) / 16)))
     names = [short(levels[i], 24) for i in at]
     crowded = sum(len(name) + 2 for name in names) > 36
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
@@ -120,10 +119,15 @@ def row_names(axes: Axes, names: Sequence[Any]) -> None:
 
 def legend(axes: Axes, handles: Sequence[Any], names: Sequence[Any], title: str = "") -> None:
     """A key whose names are shown as typed."""
+    # Headroom gives the key somewhere to sit clear of the data.
+    low, high = axes.get_ylim()
+    ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
+    axes.set_yticks(ticks)
+    axes.set_ylim(low, high + (0.25 if title else 0.15) * (high - low))
     # Matplotlib may hide a name that starts with "_", so the names go in afterwards.
     key = axes.legend(
         handles, ["x"] * len(names), title=short(title, 30) or None, fontsize=8,
-        title_fontsize=8, framealpha=0.7, edgecolor="none", ncols=1 + len(names) // 7,
+        title_fontsize=8, framealpha=0.8, ncols=2 if len(names) in (2, 4) else 1 + len(names) // 7,
     )  # fmt: skip
     key.get_title().set(**LITERAL)
     for text, name in zip(key.get_texts(), names, strict=True):

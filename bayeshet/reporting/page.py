@@ -1,7 +1,6 @@
 """Tables, figures and sentences, set as one self-contained HTML page."""
 
 import base64
-import io
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from importlib import resources
@@ -12,7 +11,6 @@ import jinja2
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from PIL import Image
 
 import bayeshet
 from bayeshet.errors import ModelError
@@ -23,7 +21,7 @@ from bayeshet.reporting import curves, figures
 type Extra = Listing | Curves | tuple[str, Figure]
 type Block = dict[str, Any]
 
-_MOST_ROWS, _DPI = 500, 130
+_MOST_ROWS, _DPI = 500, 120
 
 
 @dataclass
@@ -53,6 +51,7 @@ def remarks(source: Any, said: Iterable[str] = ()) -> list[Block]:
 def _cell(value: Any, column: Any = "") -> str:
     if not isinstance(value, float | np.floating):
         return "–" if value is None or value is pd.NA or value is pd.NaT else str(value)
+    value = float(value)
     if np.isnan(value):
         return "–"
     if column in ("r_hat", "p_value", "p_positive", "weight") and 0 <= value < 1000:
@@ -81,11 +80,8 @@ def table(frame: pd.DataFrame) -> list[Block]:
 
 def picture(figure: Figure, title: str, caption: str = "") -> Block:
     """A figure as an embedded image."""
-    # A palette makes the file a third of the size, and a plot has few colours.
-    image = Image.open(io.BytesIO(figures.png(figure, _DPI))).convert("RGB")
-    small = image.quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    small.save(buffer := io.BytesIO(), "PNG")
-    data, width = base64.b64encode(buffer.getvalue()).decode(), round(100 * image.width / _DPI)
+    data = base64.b64encode(figures.png(figure, _DPI)).decode()
+    width = round(100 * figure.get_figwidth())
     return {"kind": "image", "data": data, "alt": title, "caption": caption, "width": width}
 
 

@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 
 import bayeshet as bh
+from bayeshet.families import prediction
 from bayeshet.families.sections import Curves
 from bayeshet.reporting import curves, figures
+from bayeshet.results import results
 
 
 def test_effects_show_interacting_factors_together_at_the_predicted_values(maximum):
@@ -59,3 +61,19 @@ def test_curves_refuse_what_they_cannot_tell_apart(maximum):
     with pytest.raises(bh.DataError, match="Did you mean 'site'"):
         bh.plot.curves(table, "sight")
     assert len(bh.plot.curves(table, "site", lines="closed").axes[0].lines) == 2
+
+
+def test_effects_of_several_rates_that_change_with_time(maximum, monkeypatch):
+    def predict(rows):
+        table = prediction.expand(prediction.expand(rows, "time", [1, 2, 3]), "rate", ["phi", "p"])
+        values = table["time"] + table["mass"] * (table["rate"] == "phi")
+        numbers = pd.DataFrame(dict.fromkeys(["estimate", "sd", "lower", "upper"], values))
+        return results(pd.concat([numbers, table], axis=1), ["Probability."])
+
+    monkeypatch.setattr(maximum, "predict", predict)
+    monkeypatch.setattr(maximum.model, "_clock", ("site", "closed"))
+    figure = bh.plot.effects(maximum)
+    (axes,) = figure.axes
+    x, y = axes.lines[0].get_data()
+    np.testing.assert_allclose(y, x + 2)
+    assert axes.get_title("left") == "rate = phi" and "middle time" in figure.caption
