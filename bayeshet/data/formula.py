@@ -175,6 +175,8 @@ class _Parser:
                 arguments.append(Expression("keyword", value, (setting,)))
             else:
                 arguments.append(self.nested())
+            if any((node.kind, node.value) == ("operator", ":") for node in arguments[-1].walk()):
+                raise FormulaError(f"':' crosses terms, and has no meaning inside {name}().")
             if self.take(")"):
                 return Expression("call", name, tuple(arguments))
             if not self.take(","):

@@ -42,7 +42,7 @@ class _Gaussian(Regression):
     ) -> None:
         units = grouped.units
         keys = [pd.factorize(table[column])[0] for column in design.formula.columns]
-        # With no grouping, rows share one bin for the gradient; `pointwise` still gives each its own.
+        # With no grouping, rows share one bin for the gradient, though not in `pointwise`.
         self._pooled = not units.labels and not grouped.mixing.on
         bins = np.zeros(len(y), np.int32) if self._pooled else units.of_record
         self.cell_of_row, first = columns.combine([bins, *keys])
@@ -77,7 +77,8 @@ class _Gaussian(Regression):
         logs, d_residual = np.zeros((2, len(self.units.counts), len(nodes)))
         np.add.at(logs, unit, -0.5 * squares - size * (extras[0] + 0.5 * math.log(2 * math.pi)))
         np.add.at(d_residual, unit, squares - size)
-        return Table(*mixture.rescale(logs), size * gaps * precision, (d_residual,))
+        values, log_scale = mixture.rescale(logs)
+        return Table(values, log_scale, size * gaps * precision, (d_residual,))
 
     def evaluate(self, etas: list[Array], theta: Array, backward: bool) -> Evaluation:
         if self.mixing.classes:

@@ -153,7 +153,7 @@ def _roots(mixing: NormalMixing, log_sd: Any, literal: bool) -> list[tuple[float
 def _heterogeneity(
     engine: Regression, theta: Any, literal: bool
 ) -> tuple[list[Any], Any, Any, Any]:
-    """Alternatives (log weight, theta), explicit effects, and the first rate's nodes and weights."""
+    """Alternatives (log weight, theta), explicit effects, and rate 0's nodes and weights."""
     mixing, where = engine.mixing, engine.parameters.mixing_at
     n, d = len(engine.units.of_animal()[1]), len(mixing.on)
     effects = pt.zeros((n, len(engine.predictors)))

@@ -43,7 +43,8 @@ class _Lifetime(Regression):
         guess = math.log(deaths / (middle - times.entry).sum()) * (-1 if log_times else 1)
         predictor = Predictor(
             "log_time" if log_times else "log_hazard", design, design.rows, np.ones(len(table)),
-            table, grouped.crossed, unit, location=guess, start=guess, curvature=deaths / len(table),
+            table, grouped.crossed, unit, location=guess, start=guess,
+            curvature=deaths / len(table),
         )  # fmt: skip
         name = "scale" if log_times else "shape"
         extras = [] if baseline == "exponential" else [Extra(name, name, Normal(0, sd=1), 1.0)]
@@ -75,7 +76,8 @@ class _Lifetime(Regression):
             len(self.units.counts), self.log_normal, self.log_times,
         )  # fmt: skip
         flipped = self.log_times and len(extras)
-        return Table(*mixture.rescale(logs), scores, (-d_shape if flipped else d_shape,))
+        values, log_scale = mixture.rescale(logs)
+        return Table(values, log_scale, scores, (-d_shape if flipped else d_shape,))
 
     def table(self, rate: int, eta: Array, extras: Array, nodes: Array) -> Table:
         return self._table(self.times.lower, self.times.upper, rate, eta, extras, nodes)
@@ -337,7 +339,7 @@ class SurvivalTime(Family):
 
 
 def _refuse_split_lives(table: pd.DataFrame, times: Lifetimes, grouped: Grouped) -> None:
-    """Each row's start is conditioned on as a late entry, which is wrong for a life's later rows."""
+    """Each row's start counts as a late entry, which is wrong for a life's later rows."""
     unit, alive = grouped.units.of_record, ~times.died
     ends = pd.MultiIndex.from_arrays([unit[alive], times.lower[alive]])
     continues = pd.MultiIndex.from_arrays([unit, times.entry]).isin(ends) & (

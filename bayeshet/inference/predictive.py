@@ -7,10 +7,14 @@ from bayeshet.inference.protocol import Model
 from bayeshet.inference.quantity import Array
 from bayeshet.results import Results, results
 
+# A grouping column with one of these names gets a trailing underscore.
+_COLUMNS = ("response", "statistic", "n", "observed", "replicated", "lower", "upper", "p_value")
+
 
 def check(model: Model, draws: Array, groups: pd.DataFrame, seed: int) -> Results:
     """Compare the mean and SD of each response with replicates, within `groups` [record]."""
     observed, rng = model.observed(), np.random.default_rng(seed)
+    groups = groups.loc[:, ~groups.columns.duplicated()]
     keys = groups.iloc[observed["record"]].reset_index(drop=True)
     response = pd.Categorical(observed["response"], observed["response"].unique())
     cells = keys.groupby([response, *(keys[c] for c in keys)], observed=True, dropna=False)
@@ -26,7 +30,8 @@ def check(model: Model, draws: Array, groups: pd.DataFrame, seed: int) -> Result
     with np.errstate(all="ignore"):
         replicated = np.array([statistics(model.replicate(theta, rng)) for theta in draws])
     tied = np.isclose(replicated, actual, rtol=1e-12, atol=0)
-    labels = size.index.to_frame(index=False).set_axis(["response", *groups.columns], axis=1)
+    names = [f"{name}_" if name in _COLUMNS else name for name in groups.columns]
+    labels = size.rename_axis(["response", *names]).index.to_frame(index=False)
     table = pd.concat([labels.assign(statistic=name, n=n) for name in ("mean", "sd")])
     lower, upper = np.quantile(replicated, [0.025, 0.975], axis=0)
     table = table.assign(

@@ -4,6 +4,7 @@ Maximising the likelihood less a penalty on the distance from a target lands on 
 whatever the penalty's weight, so no constrained optimiser is needed.
 """
 
+import importlib
 import math
 from collections.abc import Callable
 
@@ -22,8 +23,7 @@ _FAR = 12.0
 def _objective(model: Model, optimum: Optimum) -> Objective:
     sparse = model.sparse_form()
     if sparse is not None:
-        from bayeshet.inference import sparse_laplace
-
+        sparse_laplace = importlib.import_module("bayeshet.inference.sparse_laplace")
         return sparse_laplace.profiled(model, sparse, optimum.theta)
     return Laplace(model, optimum.theta) if len(model.layout.groups) else model.log_likelihood
 
