@@ -32,7 +32,9 @@ class Family:
 
     def _remember(self, table: Any, **arguments: Any) -> pd.DataFrame:
         """Keep the arguments, and return a private copy of the table."""
-        self._arguments, self._dropped = arguments, list[str]()
+        self._arguments = arguments
+        # A model that is rebuilt or loaded arrives with these already set.
+        vars(self).setdefault("_dropped", [])
         vars(self).setdefault("_learned", {})
         self._records = columns.as_table(table)
         self._simulated = bool(getattr(table, "attrs", {}).get("simulated", False))
@@ -48,6 +50,7 @@ class Family:
         return self._learned.setdefault(rate, {})
 
     _learned: dict[str, dict[str, Any]]
+    _dropped: list[str]
 
     def _adopt(self, engine: Regression) -> None:
         self._engine = engine

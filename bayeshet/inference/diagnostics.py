@@ -34,7 +34,7 @@ def convergence(table: pd.DataFrame, divergences: int, draws: int) -> list[Probl
     if len(r_hat):
         messages.append(
             f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {listing(r_hat.index, 4)} "
-            f"(worst {r_hat.iloc[0]:.3f}). Sample with more draws= and tune=, or simplify the model."
+            f"(worst {r_hat.iloc[0]:.3f}). Try more draws= and tune=, or a simpler model."
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
     ess = ess[ess < ESS_LIMIT].sort_values()

@@ -113,6 +113,10 @@ class Fit:
             flags |= {
                 k: table.index.isin(found.details.get(k, [])) for k in ("confounded", "boundary")
             }
+            # A CSV has no footer, so trouble with the whole fit must show in every row.
+            flags["see the fit's warnings"] = any(
+                p.category is not EstimationWarning for p in found.problems
+            )
             marks = pd.DataFrame(flags, table.index)
             table["warning"] = [", ".join(marks.columns[row]) for row in marks.to_numpy()]
         return results(table, [*self._engine.notes, *found.notes], self.warnings)
@@ -272,7 +276,7 @@ class Fit:
         return results(table.xs(grouping, level=0), warnings=self.warnings)
 
     def random_effect_draws(self, draws: int = 1000) -> pd.DataFrame:
-        """Joint draws of the individual effects: a row per draw, a column per individual and rate."""
+        """Joint draws of individual effects: a row per draw, a column per individual and rate."""
         if not self._engine.individual_rates():
             raise ModelError("This model has no individual effects.")
         found, records = self._estimates, self.model._records.index

@@ -1,0 +1,50 @@
+"""The data that a model file refers to: the user's files, or a simulated example."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayeshet import examples
+from bayeshet.data.tables import read_table
+from bayeshet.errors import ModelError, choose
+from bayeshet.study import model_file
+
+
+@dataclass
+class Source:
+    """A model file's contents, where it lies, and the data file named on the command line."""
+
+    keys: dict[str, Any]
+    path: Path
+    data: Path | None = None
+
+    def beside(self, name: Any) -> Path:
+        if not isinstance(name, str):
+            raise ModelError(f"A file name is text in quotes, not {name!r}.")
+        return self.path.parent / name
+
+    @property
+    def data_file(self) -> Path | None:
+        return self.data or (self.beside(self.keys["data"]) if "data" in self.keys else None)
+
+    def table(self) -> pd.DataFrame:
+        path = self.data_file
+        if path is None:
+            if "example" not in self.keys:
+                raise ModelError('No data: add data = "file.csv" to the file, or pass --data.')
+            return example(self.keys["example"])
+        table = read(path, self.keys.get("read", {}))
+        # `bayeshet new` names its data so; the mark goes when the user's own file is named.
+        table.attrs["simulated"] = "simulated" in path.name.casefold()
+        return table
+
+
+def example(name: Any) -> pd.DataFrame:
+    choose("example", name, examples.__all__)
+    return getattr(examples, name)()
+
+
+def read(path: Path, options: Any) -> pd.DataFrame:
+    return read_table(path, **model_file.arguments(options, read_table, "in [read]", ["path"]))

@@ -1,0 +1,67 @@
+"""Running a model file, and starting one from those we ship."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from bayeshet.errors import BayeshetError, BayeshetWarning, StorageError, choose
+from bayeshet.results import results
+from bayeshet.study import folder, inputs, model_file
+from bayeshet.study.fitting import Fitting
+
+
+def prepare(path: Path, data: Path | None) -> Any:
+    """Read and check a model file and its data, without fitting."""
+    source = inputs.Source(model_file.read(path), path, data)
+    try:
+        return Fitting(source)
+    except BayeshetError as error:
+        named = source.data_file is None or str(source.data_file) in str(error)
+        where = path.name if named else f"{path.name} with {source.data_file.name}"  # type: ignore[union-attr]
+        raise type(error)(f"{where}: {error}") from None
+
+
+def run(
+    path: Path,
+    data: Path | None,
+    out: Path,
+    overwrite: bool,
+    show: bool = True,
+    report: bool = True,
+) -> list[str]:
+    """Write a model file's results into `out`, and return the warnings."""
+    with warnings.catch_warnings(record=True) as caught, folder.filling(out, overwrite) as stage:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", BayeshetWarning)
+        messages = prepare(path, data).run(stage, show, report)
+        raised = [str(warning.message) for warning in caught]
+        messages = [*messages, *(m for m in raised if not any(m in known for known in messages))]
+        messages = list(dict.fromkeys(messages))
+        if messages:
+            (stage / "warnings.txt").write_text("\n".join(messages) + "\n", encoding="utf-8")
+    return messages
+
+
+def new(name: str, directory: Path) -> Path:
+    """Copy a shipped model file, with its example written out as simulated data beside it."""
+    shipped = model_file.shipped()
+    choose("model", name.removesuffix(".toml"), shipped)
+    original = shipped[name.removesuffix(".toml")]
+    text = original.read_text(encoding="utf-8")
+    pattern = re.compile(r'^example = "(\w+)"', re.MULTILINE)
+    tables = {f"{found}_simulated.csv": found for found in pattern.findall(text)}
+    for file in (original.name, *tables):
+        if (directory / file).exists():
+            raise StorageError(f"{directory / file} exists. Choose another folder.")
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        for file, example in tables.items():
+            results(inputs.example(example)).to_csv(directory / file, index=False)
+        edited = pattern.sub(r'data = "\1_simulated.csv"', text)
+        (directory / original.name).write_text(edited, encoding="utf-8")
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write to {directory}: {error.strerror}. Choose another folder."
+        ) from None
+    return directory / original.name

@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayeshet as bh
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayeshet.errors.BayeshetWarning")
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng = np.random.default_rng(0)
+    nest, x = np.repeat(np.arange(60), 3), rng.normal(size=180)
+    y = x + rng.normal(size=60)[nest] + rng.normal(size=180)
+    return pd.DataFrame({"y": y, "x": x, "nest": nest, "day": np.arange(180) % 7})
+
+
+def test_akaike_weights(table):
+    fits = {f: bh.LinearMixed(table, f).maximize() for f in ("y ~ x", "y ~ x + day", "y ~ 1")}
+    ranked = bh.compare(fits)
+    values = np.array([fits[name].criteria()["AICc"] for name in ranked.index])
+    assert (np.diff(values) > 0).all()
+    relative = np.exp((values[0] - values) / 2)
+    np.testing.assert_allclose(ranked["weight"], relative / relative.sum())
+
+
+def test_rows_are_summed_to_the_nest(table):
+    formulas = {"rows": "y ~ x", "nests": "y ~ x + (1 | nest)", "days": "y ~ x + (1 | day)"}
+    fits = {n: bh.LinearMixed(table, f).sample(300, seed=1) for n, f in formulas.items()}
+    ranked = bh.compare({n: fits[n] for n in ("rows", "nests")}, "WAIC")
+    by_nest = fits["rows"].idata.log_likelihood["marginal"].to_numpy().reshape(-1, 60, 3).sum(-1)
+    waic = -2 * (np.log(np.exp(by_nest).mean(0)) - by_nest.var(0, ddof=1)).sum()
+    assert ranked.loc["rows", "WAIC"] == pytest.approx(waic)
+    assert ranked.index[0] == "nests"
+    with pytest.raises(bh.ModelError, match="neither unit"):
+        bh.compare(fits)
+
+
+def test_unlike_fits_are_refused(table):
+    fit = bh.LinearMixed(table, "y ~ x").maximize()
+    with pytest.raises(bh.ModelError, match="same outcomes"):
+        bh.compare({"a": fit, "b": bh.LinearMixed(table[1:], "y ~ x").maximize()})
+    with pytest.raises(bh.ModelError, match="one method"):
+        bh.compare({"a": fit, "b": fit.model.sample(50, seed=1)})

@@ -1,0 +1,57 @@
+import arviz as az
+import h5py
+import pandas as pd
+import pytest
+
+import bayeshet as bh
+
+
+@pytest.fixture(scope="module", params=["sample", "maximize"])
+def fit(request):
+    table = bh.examples.penguin_condition(chicks=400)
+    table["island"] = pd.Categorical(table["island"], ["Robben", "Dassen"])
+    table["seen"] = pd.Timestamp("2010-05-01")
+    formula = "condition ~ island + center(sardine) + (1 | year:month)"
+    model = bh.LinearMixed(table, formula, priors={"residual": bh.prior.Uniform(0, 5)})
+    return getattr(model, request.param)(seed=3)
+
+
+def test_a_loaded_fit_is_the_same_fit(fit, tmp_path):
+    loaded = bh.load(bh.save(fit, tmp_path / "fit.nc"))
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    pd.testing.assert_frame_equal(loaded.predict(), fit.predict())
+    pd.testing.assert_series_equal(loaded.criteria(), fit.criteria())
+    pd.testing.assert_frame_equal(loaded.model._records, fit.model._records)
+    assert repr(loaded.model) == repr(fit.model)
+    plain = az.from_netcdf(tmp_path / "fit.nc")
+    assert (plain.attrs["seed"], plain.attrs["bayeshet_format_version"]) == ("3", 1)
+    if fit.method == "MCMC":
+        assert set(fit.summary().index) <= set(az.summary(plain).index)
+
+
+def test_bad_files_get_clear_messages(fit, tmp_path):
+    path = bh.save(fit, tmp_path / "fit.nc")
+    with pytest.raises(bh.StorageError, match="overwrite=True"):
+        bh.save(fit, path)
+    (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(bh.StorageError, match="truncated"):
+        bh.load(tmp_path / "cut.nc")
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayeshet_format_version"] = 99
+    with pytest.raises(bh.StorageError, match="version 99.*Upgrade"):
+        bh.load(path)
+
+
+def test_an_interrupted_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
+    path = bh.save(fit, tmp_path / "fit.nc")
+    before = path.read_bytes()
+
+    def interrupted(self, target, **_):
+        target.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("xarray.DataTree.to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        bh.save(fit, path, overwrite=True)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
