@@ -20,6 +20,7 @@ _MODULES = {
     "effects.heterogeneity": ["ChenDunson", "Classes", "Independent", "LKJ", "Wishart"],
     "inference.fit": ["Fit"],
     "analysis.comparison": ["compare"],
+    "analysis.sensitivity": ["prior_sensitivity"],
     "reporting.report": ["write_report"],
     "study.storage": ["load", "save"],
     **{f"families.{module}": [name] for name, module in FAMILIES.items()},

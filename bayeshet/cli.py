@@ -9,7 +9,7 @@ from pathlib import Path
 from bayeshet import __version__
 from bayeshet.errors import BayeshetError
 
-_DEMO = "penguin_survival"
+_DEMO = "kittiwake"
 
 
 def _parser() -> argparse.ArgumentParser:

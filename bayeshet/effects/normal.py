@@ -84,7 +84,7 @@ class NormalMixing(Mixing):
             else:
                 curvature = sd**2 * information[rates]
                 block, axes, lattice = _lattice(rates, correlation, curvature, spacing, radius, rng)
-                context = (x, back, block, *lattice)
+                context = (x, active, back, block, *lattice)
             blocks = [block]
             for rate, scale, axis in zip(rates, sd, axes, strict=True):
                 values[rate] = scale * axis
@@ -94,13 +94,14 @@ class NormalMixing(Mixing):
     def gradient(self, nodes: Nodes, d_values: list[Array], masses: list[Array]) -> Array:
         gradient, d = np.zeros(self.size), len(self.on)
         gradient[:d] = [nodes.values[rate] @ d_values[rate] for rate in self.on]
-        if self.size > d and nodes.context is not None and len(nodes.context[-1]) == d:
-            x, back, block, steps, origin, precision = nodes.context
+        if self.size > d and nodes.context is not None:
+            x, active, back, block, steps, origin, precision = nodes.context
             excess = grid.excess_moments(block.cells, steps, origin, block.weights, masses[0])
-            d_correlation = 0.5 * precision @ excess[-d:, -d:] @ precision
+            d_correlation = 0.5 * precision @ excess[-len(active) :, -len(active) :] @ precision
             if back is not None:
                 d_correlation = back(d_correlation)
-            d_factor = 2 * d_correlation @ self.prior.factor(x)[0]
+            d_factor = np.zeros((d, d))
+            d_factor[active] = 2 * d_correlation @ self.prior.factor(x)[0][active]
             gradient[d:] = self.prior.pull_back(x, d_factor, np.zeros(d))
         return gradient
 

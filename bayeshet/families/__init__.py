@@ -9,6 +9,7 @@ from bayeshet.errors import choose
 FAMILIES = {
     "LinearMixed": "linear_mixed",
     "SurvivalTime": "survival_time",
+    "VitalRates": "vital_rates",
 }
 
 

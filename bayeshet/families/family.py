@@ -14,6 +14,7 @@ from bayeshet.data.columns import Array
 from bayeshet.errors import DataWarning, EstimationWarning, ModelError, listing, whole_number
 from bayeshet.families import prediction
 from bayeshet.families.regression import Regression
+from bayeshet.families.sections import Listing
 from bayeshet.inference import maximum, nuts
 from bayeshet.inference.estimates import Draws, Optimum
 from bayeshet.inference.fit import Fit
@@ -246,4 +247,26 @@ class Family:
 
     def _sections(self, fit: Any) -> list[Any]:
         """The family's own tables and curves for the report."""
-        return []
+        return self._tables(fit)
+
+    def _tables(self, fit: Any) -> list[Any]:
+        """The sections that a results folder holds as CSV too."""
+        found = []
+        if "switches" in fit._estimates.details:
+            priors = sorted({0.2, 0.5, 0.8, fit._estimates.details["switches"]["prior"]})
+            others = {prior: fit.inclusion(prior)["probability"] for prior in priors}
+            table = pd.DataFrame(others).rename(columns="prior {:g}".format)
+            found += [
+                Listing("Inclusion", fit.inclusion()),
+                Listing("Inclusion by prior", table),
+                Listing("Configurations", fit.configurations()),
+            ]
+        if self._engine.classes:
+            assigned = fit.classes()["assigned"].to_numpy()
+            units = self._engine.units
+            counts = np.bincount(
+                assigned, None if units.labels else units.record_counts, self._engine.classes + 1
+            )
+            labels = pd.RangeIndex(1, len(counts), name="class")
+            found.append(Listing("Class sizes", pd.DataFrame({"assigned": counts[1:]}, labels)))
+        return found

@@ -147,11 +147,11 @@ class Parameters:
         centring = self._centring(outer, [(p, at) for p, at, _ in self.intercepts()])
         return (2 * np.eye(outer) - centring) @ steps
 
-    def log_prior(self, theta: Array) -> tuple[float, Array]:
+    def log_prior(self, theta: Array, mixing: bool = True) -> tuple[float, Array]:
         gradient = np.zeros(len(theta))
         value = kernels.normal(theta, *self._normal, gradient)
         value += kernels.scales(theta, self._scale_table, gradient)
-        if self._mixing_prior:
+        if mixing and self._mixing_prior:
             own, slope = self.mixing.log_prior(theta[self.mixing_at])
             value += own
             gradient[self.mixing_at] += slope

@@ -27,6 +27,15 @@ def refuse_options(options: Mapping[str, Any], known: tuple[str, ...] = ()) -> N
         choose("option", name, known)
 
 
+def chosen_rates(options: Mapping[str, Any], names: list[str]) -> list[int]:
+    """The positions of the rates that the option `rate` asks for; all by default."""
+    refuse_options(options, ("rate",))
+    chosen = names if options.get("rate") is None else np.atleast_1d(options["rate"]).tolist()
+    for name in chosen:
+        choose("rate", name, names)
+    return [names.index(name) for name in chosen]
+
+
 def is_factor(engine: Regression, name: str, column: pd.Series) -> bool:
     """Whether a covariate takes a few distinct values rather than a range."""
     wrapped = any(
@@ -77,13 +86,14 @@ def conditions(
 
 
 def new_rows(
-    engine: Regression, new: pd.DataFrame | None, skip: tuple[str, ...] = ()
+    engine: Regression, new: pd.DataFrame | None, skip: tuple[str, ...] = (), rates: Any = None
 ) -> pd.DataFrame:
     if new is None:
         return conditions(engine, {}, cross=True, skip=skip)
     if len(new) == 0:
         raise DataError("There are no rows to predict for.")
-    for name in covariates(engine):
+    used = engine.predictors if rates is None else [engine.predictors[rate] for rate in rates]
+    for name in (name for p in used for name in p.design.formula.covariates):
         if name not in new.columns and name not in skip:
             raise DataError(
                 f"The rows to predict for need a column {name!r}. model.conditions() fills in "

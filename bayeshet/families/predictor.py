@@ -28,10 +28,12 @@ class Crossed:
     kinship: Any = None
     first: int = 0
     sd_at: int = 0
+    # Tells a pedigree effect from a summed-out effect of the same individuals.
+    suffix: str = ""
 
     @property
     def name(self) -> str:
-        return ":".join(self.names)
+        return ":".join(self.names) + self.suffix
 
     @property
     def where(self) -> slice:

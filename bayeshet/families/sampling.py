@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayeshet import progress
+from bayeshet.families import switches
 from bayeshet.families.regression import Regression
 from bayeshet.inference import grid_check, maximum, mcmc, nuts
 from bayeshet.inference.estimates import Draws
@@ -14,6 +15,8 @@ from bayeshet.inference.estimates import Draws
 def sample(model: Any, settings: nuts.Settings, literal: bool) -> tuple[Any, Draws]:
     if literal:
         return _sample_literal(model._engine, settings)
+    if switches.has_switches(model._engine):
+        return switches.sample(model._engine, settings)
     return mcmc.sample(model._engine, settings)
 
 

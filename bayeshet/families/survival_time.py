@@ -326,7 +326,7 @@ class SurvivalTime(Family):
             f"{name} = {value:.3g}" if isinstance(value, float) else f"{name} = {value}"
             for name, value in rows.iloc[0].items()
         )
-        return [
+        return self._tables(fit) + [
             Curves(
                 "Survival",
                 table,

@@ -21,6 +21,7 @@ from bayeshet.errors import (
 )
 from bayeshet.inference import criteria, diagnostics, idata, individuals, predictive, profile
 from bayeshet.inference.estimates import Draws, Optimum
+from bayeshet.inference.inclusion import Switches
 from bayeshet.inference.protocol import Model, parameters
 from bayeshet.inference.quantity import Array, Quantity, contrast
 from bayeshet.results import Results, results
@@ -239,7 +240,8 @@ class Fit:
             if name not in data.columns:
                 raise DataError(unknown("column", name, data.columns))
         draws, seed = self._estimates.spread(replicates), self._estimates.details.get("seed", 0)
-        return predictive.check(self._engine, draws, data[names], seed)
+        table = predictive.check(self._engine, draws, data[names], seed)
+        return results(table, table.attrs["notes"], self.warnings)
 
     def random_effects(self, grouping: str | None = None, draws: int = 1000) -> Results:
         """The effect of each level of a grouping, on the link scale; by default, of individuals.
@@ -283,6 +285,22 @@ class Fit:
         seed = found.details.get("seed", 0)
         labels, values = individuals.effect_draws(self._engine, found.spread(draws), records, seed)
         return pd.DataFrame(values, columns=labels)
+
+    def _switches(self, prior: float | None) -> Switches:
+        if "switches" not in self._estimates.details:
+            raise ModelError("Inclusion probabilities need ChenDunson(inclusion<1) and sample().")
+        return Switches(self._estimates.details["switches"], prior)
+
+    def inclusion(self, prior: float | None = None) -> Results:
+        """Per rate: the probability that individuals differ, its Bayes factor, and the SD.
+
+        `prior` gives the answer for another prior probability, without sampling again.
+        """
+        return self._switches(prior).by_rate(self.warnings)
+
+    def configurations(self, prior: float | None = None) -> Results:
+        """As `inclusion`, for each combination of rates."""
+        return self._switches(prior).by_configuration(self.warnings)
 
     def classes(self) -> Results:
         """Each individual's probability of each hidden class, and the most probable class."""

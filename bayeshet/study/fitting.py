@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayeshet import progress
+from bayeshet.analysis import jobs
 from bayeshet.analysis.comparison import compare, require_alike
 from bayeshet.data import columns
 from bayeshet.errors import BayeshetError, ModelError, choose
 from bayeshet.families import family
 from bayeshet.families.sections import Listing
-from bayeshet.inference.fit import Fit
 from bayeshet.results import results
 from bayeshet.study import folder, model_file, storage
+from bayeshet.study.extras import EXTRAS
 from bayeshet.study.inputs import Source
 
 _KEYS = (
@@ -35,7 +36,7 @@ class Fitting:
             raise ModelError("The key 'family' is missing. Add, say, family = \"LinearMixed\".")
         kind = family(keys["family"])
         own = model_file.parameters(kind, ["table"])
-        model_file.check_keys(keys, [*own, *_KEYS], "in the model file")
+        model_file.check_keys(keys, [*own, *_KEYS, *EXTRAS], "in the model file")
         self.method = keys.get("method", "sample")
         choose("method", self.method, ("sample", "maximize"))
         self.settings = {
@@ -72,6 +73,7 @@ class Fitting:
         self.check_by = keys.get("report", {}).get("check_by")
         columns.require(self.model._records, np.atleast_1d(self.check_by or []).tolist())
         self.derived = [self._derived(entry) for entry in keys.get("derived", [])]
+        self.extras = [plan(keys[name], self) for name, plan in EXTRAS.items() if name in keys]
 
     def _resolved(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return model_file.with_specifications(given)
@@ -90,12 +92,9 @@ class Fitting:
     def describe(self) -> str:
         return "\n\n".join(f"[{name}] {model!r}" for name, model in self.models.items())
 
-    def run(self, out: Path, show: bool, report: bool = True) -> list[str]:
+    def run(self, out: Path, show: bool, report: bool = True, executor: Any = None) -> list[str]:
         """Fit, write into `out`, and return the warnings."""
-        fits: dict[str, Fit] = {}
-        for number, (name, model) in enumerate(self.models.items(), 1):
-            progress.say(f"fitting {name} ({number} of {len(self.models)})", show)
-            fits[name] = getattr(model, self.method)(**self.settings, progress=show)
+        fits = jobs.fit_each(self.models, self.method, self.settings, executor, show)
         fit, sections = fits[self.name], list[Any]()
         progress.say("computing criteria and saving", show)
         for number, (name, other) in enumerate(fits.items()):
@@ -118,6 +117,9 @@ class Fitting:
         if sections:
             tables = {section.title: pd.DataFrame(section.table) for section in sections}
             results(pd.concat(tables, names=["derived"]).droplevel(1)).to_csv(out / "derived.csv")
+        added = [section for work in self.extras for section in work(fits, executor, show)]
+        folder.write_tables(out, added + self.model._tables(fit))
+        sections += added
         if report:
             from bayeshet.reporting.report import write_report
 

@@ -6,8 +6,10 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from bayeshet.errors import StorageError
+from bayeshet.results import results
 
 # Lists what a run wrote, so that replacing it touches nothing else.
 _CONTENTS = "contents.txt"
@@ -61,3 +63,11 @@ def filling(out: Path, overwrite: bool) -> Iterator[Path]:
         shutil.rmtree(stage, ignore_errors=True)
         if fresh and not any(out.iterdir()):
             out.rmdir()
+
+
+def write_tables(out: Path, sections: list[Any]) -> None:
+    """A CSV file for each section of a report that has a table."""
+    for section in sections:
+        if hasattr(section, "table"):
+            labelled = any(name is not None for name in section.table.index.names)
+            results(section.table).to_csv(out / f"{slug(section.title)}.csv", index=labelled)

@@ -1,4 +1,4 @@
-"""Saved fits: netCDF that ArviZ opens without us, with no pickle. docs/formats.md has the layout."""
+"""Saved fits: netCDF that ArviZ opens without us, with no pickle; see docs/formats.md."""
 
 import json
 import platform
