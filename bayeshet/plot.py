@@ -5,11 +5,14 @@ Each function returns a Matplotlib figure. End a notebook cell with it to see it
 """
 
 from bayeshet.reporting.adequacy import checks, comparison
+from bayeshet.reporting.age_curves import age_curves
 from bayeshet.reporting.curves import curves
 from bayeshet.reporting.effects import effects
 from bayeshet.reporting.parameters import autocorrelation, densities, estimates, traces
+from bayeshet.reporting.sensitivity import sensitivity
 
 __all__ = [
+    "age_curves",
     "autocorrelation",
     "checks",
     "comparison",
@@ -17,5 +20,6 @@ __all__ = [
     "densities",
     "effects",
     "estimates",
+    "sensitivity",
     "traces",
 ]
