@@ -19,6 +19,10 @@ def _usual(model: Any) -> dict[str, dict[str, Any]]:
     on, grouping = list(engine.individual_rates()), engine.mixing.grouping
     if not on or engine.classes:
         raise ModelError("The default priors are for normal individual effects. Pass variants=.")
+    if model._arguments.get("heterogeneity") is None:
+        raise ModelError(
+            f"The default priors replace heterogeneity=, not (1 | {grouping}). Pass variants=."
+        )
     given = model._arguments["priors"] or {}
     others = {key: prior for key, prior in given.items() if key.split("[")[0] != grouping}
     variants: dict[str, dict[str, Any]] = {
@@ -58,8 +62,11 @@ def prior_sensitivity(
         Passed to ``model.sample``.
     """
     model = getattr(model, "model", model)
-    models = {}
-    for name, changes in (_usual(model) if variants is None else variants).items():
+    variants, models = _usual(model) if variants is None else variants, {}
+    each = variants.values() if isinstance(variants, Mapping) else []
+    if not each or not all(isinstance(changes, Mapping) for changes in each):
+        raise ModelError('variants maps names to arguments: {"LKJ": {"heterogeneity": LKJ()}}.')
+    for name, changes in variants.items():
         for key in changes:
             choose("argument", key, model._arguments)
         models[name] = model._rebuilt(**changes)

@@ -140,10 +140,11 @@ def _roots(mixing: NormalMixing, log_sd: Any, literal: bool) -> list[tuple[float
         elif chance < 1:
             every = map(np.array, itertools.product((0.0, 1.0), repeat=d))
             options = [(np.log(np.where(w, chance, 1 - chance)).sum(), w) for w in every]
-        masked = lambda w: pt.eye(d) + pt.tril(loadings, -1) * pt.outer(w, w)  # noqa: E731
+        masked = lambda w: pt.eye(d) + pt.tril(loadings, -1) * w[:, None] * w  # noqa: E731
         return [(weight, w, scales[:, None] * masked(w)) for weight, w in options]
     if isinstance(prior, covariances.LKJCovariance) and pairs:
-        spread = pt.sqrt(pm.ChiSquared("lkj_spread", [prior.degrees(row) for row in range(1, d)]))
+        degrees = np.array([prior.degrees(row) for row in range(1, d)], float)
+        spread = pt.sqrt(pm.ChiSquared("lkj_spread", degrees))
         drawn = pm.Normal("lkj_loadings", shape=pairs) / spread[prior.lower[0] - 1]
         loadings = pt.set_subtensor(loadings[prior.lower], drawn)
     lengths = pt.sqrt((loadings**2).sum(axis=1))
