@@ -73,6 +73,7 @@ class Parameters:
             widths,
             np.concatenate(information),
             np.array(bounds, float).reshape(-1, 3),
+            names[self.mixing_at][: 0 if mixing.classes else len(mixing.on)],
         )
 
     def _sd_name(self, predictor: Predictor, grouping: str) -> str:

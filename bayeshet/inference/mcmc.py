@@ -49,6 +49,9 @@ def prepare(model: Model, rng: np.random.Generator) -> tuple[Transport, Array]:
     rivals = np.array([mode.point for mode in found if mode.value > best.value - 4])
     modes = np.array([transport.locate(point) for point in _aligned(model, rivals, best.point)])
     if model.axes:
+        transport.straighten(
+            [k for k, name in enumerate(model.layout.names) if name in model.layout.spreads]
+        )
         probes = np.array([transport.theta(rng.normal(size=transport.size)) for _ in range(6)])
         tolerance = 0.7 * grid_check.MCMC_TOLERANCE
         transport.posterior = Posterior(grid_check.coarsest(model, probes, tolerance, 0))

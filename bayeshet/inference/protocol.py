@@ -39,6 +39,8 @@ class Layout:
         A rough curvature of the log likelihood in each effect.
     bounds
         Rows of (position, lower, upper) for SDs with a uniform prior.
+    spreads
+        The names of the log SDs of individual effects.
     """
 
     names: list[str]
@@ -50,6 +52,7 @@ class Layout:
     widths: Array
     information: Array
     bounds: Array
+    spreads: list[str]
 
     @property
     def outer(self) -> int:

@@ -10,7 +10,8 @@ affects speed: with its Jacobian, the sampled density is exact.
 import numpy as np
 
 from bayeshet.inference.approximation import Approximation, sd_positions, with_effects
-from bayeshet.inference.optimize import block_diagonal, inverse_root
+from bayeshet.inference.bends import Bend, Shear
+from bayeshet.inference.optimize import Objective, block_diagonal, inverse_root
 from bayeshet.inference.protocol import Model
 from bayeshet.inference.quantity import Array
 from bayeshet.kernels import priors, transport
@@ -29,8 +30,7 @@ class Posterior:
         gradient += d_prior
         return value + prior, gradient
 
-    def _free(self, density: object, x: Array) -> tuple[float, Array]:
-        assert callable(density)
+    def _free(self, density: Objective, x: Array) -> tuple[float, Array]:
         if not len(self.bounds):
             return density(x)
         theta, slope, d_jacobian, jacobian = priors.unbound(x, self.bounds)
@@ -57,6 +57,8 @@ class Transport:
         layout, dense = posterior.model.layout, len(found.curvature)
         self.posterior, self.centre, self.size = posterior, found.point.copy(), layout.size
         self.coupling = np.ascontiguousarray(found.coupling)
+        # Maps that z passes through first.
+        self.layers: list[Bend | Shear] = []
         where = sd_positions(layout)
         precision = np.exp(-2 * found.point[where])
         covariance = np.linalg.inv(found.curvature + np.diag(precision[:dense]))
@@ -82,14 +84,34 @@ class Transport:
         )
 
     def __call__(self, z: Array) -> tuple[float, Array]:
+        total, path = 0.0, []
+        for layer in self.layers:
+            z, jacobian, kept = layer.forward(z)
+            total += jacobian
+            path.append((layer, kept))
         x, standard, jacobian = self._forward(z)
         value, gradient = self.posterior(x)
-        return value + jacobian, transport.backward(
+        gradient = transport.backward(
             gradient, x, standard, self.root, self.rotation, self.coupling, self.sites
         )
+        for layer, kept in reversed(path):
+            gradient = layer.backward(gradient, kept)
+        return value + jacobian + total, gradient
 
     def theta(self, z: Array) -> Array:
+        for layer in self.layers:
+            z = layer.forward(z)[0]
         return self.posterior.theta(self._forward(z)[0])
+
+    def straighten(self, positions: list[int]) -> None:
+        """Add a `Bend` for each of these log SDs that is uncertain enough to need one."""
+        if len(self.root) < self.size or self.size < 2:
+            return
+        for at in positions:
+            width = float(np.linalg.norm(self.root[at]))
+            if 0.11 < width < 0.7 and self.centre[at] > -1.2:
+                with np.errstate(all="ignore"):
+                    self.layers.insert(0, Bend(self, self.root[at] / width, self.centre[at], width))
 
     def log_volume(self) -> float:
         """The constant part of the log Jacobian."""
@@ -109,5 +131,5 @@ class Transport:
         root = np.linalg.cholesky(
             weight * covariance + (1 - weight) * np.diag(np.diag(covariance) + 1e-8)
         )
-        self.root = np.ascontiguousarray(self.root @ root)
+        self.layers.insert(0, Shear(root))
         return np.hstack([np.linalg.solve(root, z[:, :n].T).T, z[:, n:]])
