@@ -8,6 +8,7 @@ from bayeshet.errors import choose
 # Registering a family here makes it known to the package, to model files and to saved fits.
 FAMILIES = {
     "LinearMixed": "linear_mixed",
+    "Recapture": "recapture",
     "SurvivalTime": "survival_time",
     "VitalRates": "vital_rates",
 }

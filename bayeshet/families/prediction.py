@@ -105,7 +105,9 @@ def new_rows(
 class Linear:
     """One rate's linear predictor at new rows, and the random effects left to average over."""
 
-    def __init__(self, engine: Regression, rate: int, new: pd.DataFrame, effects: str) -> None:
+    def __init__(
+        self, engine: Regression, rate: int, new: pd.DataFrame, effects: str, strict: bool = True
+    ) -> None:
         choose("value of effects", effects, _MEANING)
         if effects == "classes" and not engine.mixing.classes:
             raise ModelError('effects="classes" needs a model with heterogeneity=Classes(n).')
@@ -117,8 +119,10 @@ class Linear:
         ]
         self.known = [(effect, effect.lookup(new)) for effect in known]
         self.averaged = [e for e in predictor.crossed if all(e is not k for k in known)]
-        if effects == "estimated" and not any(
-            set(e.names) <= set(new) for p in engine.predictors for e in p.crossed
+        if (
+            strict
+            and effects == "estimated"
+            and not any(set(e.names) <= set(new) for p in engine.predictors for e in p.crossed)
         ):
             raise ModelError(
                 'effects="estimated" needs a column for a crossed grouping, such as the year. '

@@ -6,6 +6,7 @@ Each takes the table's keys, checks them at once, and returns the work to do aft
 from collections.abc import Callable
 from typing import Any
 
+from bayeshet.analysis.goodness_of_fit import goodness_of_fit
 from bayeshet.analysis.sensitivity import prior_sensitivity
 from bayeshet.data import columns
 from bayeshet.errors import ModelError
@@ -48,7 +49,13 @@ def _sensitivity(keys: Any, study: Any) -> Work:
     return work
 
 
+def _goodness_of_fit(keys: Any, study: Any) -> Work:
+    model_file.check_keys(keys, ["by"], "in [goodness_of_fit]")
+    return lambda *_: [Listing("Goodness of fit", goodness_of_fit(study.model, **keys))]
+
+
 EXTRAS: dict[str, Callable[[Any, Any], Work]] = {
     "age_curves": _age_curves,
+    "goodness_of_fit": _goodness_of_fit,
     "sensitivity": _sensitivity,
 }
