@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from checks import assert_gradient
+from checks import assert_gradient, assert_slope
 from numpy.testing import assert_allclose
 from scipy.special import log_expit, logsumexp
 
@@ -97,7 +97,8 @@ def test_a_singular_correlation_acts_as_the_documented_limit(birds):
 
 
 @pytest.mark.parametrize(
-    ("years", "sd"), [(140, 1), (140, 5), (3000, 1), pytest.param(3000, 5, marks=pytest.mark.slow)]
+    ("years", "sd"),
+    [(140, 1), (140, 5), *(pytest.param(3000, sd, marks=pytest.mark.slow) for sd in (1, 5))],
 )
 def test_very_long_lives(years, sd):
     rng = np.random.default_rng(1)
@@ -109,7 +110,8 @@ def test_very_long_lives(years, sd):
     # The bird that always fails lies about 7 SDs out.
     expected = brute_force(table, RATES[:1], [[sd**2]], 20001, reach=12)
     assert_allclose(engine.at_level(8).pointwise(theta), expected, rtol=0, atol=1e-4)
-    assert_gradient(engine, theta)
+    # That bird also needs a wider grid than assert_gradient's.
+    assert_slope(engine.at_level(10).log_likelihood, theta)
 
 
 def test_a_rate_that_is_switched_off_drops_out(birds):
