@@ -23,6 +23,8 @@ _MODULES = {
     "effects.heterogeneity": ["ChenDunson", "Classes", "Independent", "LKJ", "Wishart"],
     "inference.fit": ["Fit"],
     "analysis.comparison": ["compare"],
+    "analysis.averaging": ["model_average"],
+    "analysis.data_bootstrap": ["bootstrap"],
     "analysis.sensitivity": ["prior_sensitivity"],
     "reporting.report": ["write_report"],
     "study.storage": ["load", "save"],

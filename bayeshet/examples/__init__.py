@@ -3,5 +3,14 @@
 from bayeshet.examples.marked import dippers, wolves
 from bayeshet.examples.penguins import penguin_chicks, penguin_condition
 from bayeshet.examples.seabirds import kittiwakes
+from bayeshet.examples.watched import fawns, nests
 
-__all__ = ["dippers", "wolves", "kittiwakes", "penguin_chicks", "penguin_condition"]
+__all__ = [
+    "dippers",
+    "fawns",
+    "nests",
+    "wolves",
+    "kittiwakes",
+    "penguin_chicks",
+    "penguin_condition",
+]

@@ -7,7 +7,9 @@ from bayeshet.errors import choose
 
 # Registering a family here makes it known to the package, to model files and to saved fits.
 FAMILIES = {
+    "KnownFate": "known_fate",
     "LinearMixed": "linear_mixed",
+    "NestSurvival": "nest_survival",
     "Recapture": "recapture",
     "SurvivalTime": "survival_time",
     "VitalRates": "vital_rates",

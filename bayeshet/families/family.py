@@ -119,6 +119,17 @@ class Family:
         columns.require(pd.DataFrame(columns=list({*known, *self._records, *self._clock})), given)
         return prediction.conditions(engine, given, cross=False, skip=self._clock)
 
+    def _default_rows(self) -> pd.DataFrame:
+        """The rows that `predict` uses when given none."""
+        occasions = getattr(getattr(self._engine, "clock", None), "occasions", ())
+        return prediction.conditions(self._engine, {}, cross=True, skip=(*self._clock, *occasions))
+
+    def _unit_columns(self) -> tuple[str, ...]:
+        """The columns that name the summed-out units, if they have names."""
+        units = self._engine.units
+        whole = (units.name,) if units.name in self._records.columns else units.name.split(":")
+        return tuple(whole) if units.labels else ()
+
     # Columns that `predict` fills in by itself.
     _clock: tuple[str, ...] = ()
 

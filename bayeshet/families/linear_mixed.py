@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,14 @@ class _Gaussian(Regression):
         self._size = np.bincount(cell, weights)
         self._mean = np.bincount(cell, weights * y) / np.maximum(self._size, 1e-300)
         self._squares = np.bincount(cell, weights * (y - self._mean[cell]) ** 2)
+
+    def reweighted(self, weights: Array) -> Self:
+        changed = super().reweighted(weights)
+        if self._pooled:
+            changed._sum(weights)
+        else:
+            changed._bin_counts = changed.units.counts
+        return changed
 
     def _sds(self, theta: Array) -> tuple[float, float]:
         at = self.parameters.extras_at.start

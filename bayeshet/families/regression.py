@@ -73,6 +73,10 @@ class Regression:
     kind = ""
     no_pointwise = ""
     level = 3
+    # Whether counting a unit twice is the same as having it twice.
+    takes_weights = True
+    # What each record adds to the sample size, where records differ in that.
+    record_sizes: Array | None = None
     # Where on the link scale a rate counts as having reached 0 or 1; 0 if any flat rate does.
     saturation = 0.0
 
@@ -127,6 +131,24 @@ class Regression:
         changed = copy.copy(self)
         changed.level = level
         return changed
+
+    def reweighted(self, weights: Array) -> Self:
+        """With each record's count multiplied by a weight, which is the same within a named unit."""
+        changed, units = copy.copy(self), self.units
+        animals = units.record_counts * weights
+        if units.labels:
+            counts = np.zeros(len(units.counts))
+            counts[units.of_record] = weights
+        else:
+            counts = np.bincount(units.of_record, animals, len(units.counts))
+        changed.units = Units(units.name, counts, units.of_record, animals, units.labels)
+        sizes = units.record_counts if self.record_sizes is None else self.record_sizes
+        changed.sample_size = self.sample_size * float(sizes @ weights / sizes.sum())
+        return changed
+
+    def newton_from(self, theta: Array, root: Array) -> Any:
+        """A faster maximiser for other unit counts, in the coordinates of `root`; or None."""
+        return None
 
     def etas(self, theta: Array) -> list[Array]:
         """Each rate's linear predictor, without the summed-out effects."""

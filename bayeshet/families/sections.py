@@ -11,6 +11,8 @@ class Listing:
 
     title: str
     table: pd.DataFrame
+    # False for a table too long to read, which only goes into the results folder.
+    in_report: bool = True
 
 
 @dataclass

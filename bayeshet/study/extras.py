@@ -6,6 +6,9 @@ Each takes the table's keys, checks them at once, and returns the work to do aft
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from bayeshet.analysis.data_bootstrap import bootstrap
 from bayeshet.analysis.goodness_of_fit import goodness_of_fit
 from bayeshet.analysis.sensitivity import prior_sensitivity
 from bayeshet.data import columns
@@ -54,8 +57,28 @@ def _goodness_of_fit(keys: Any, study: Any) -> Work:
     return lambda *_: [Listing("Goodness of fit", goodness_of_fit(study.model, **keys))]
 
 
+def _bootstrap(keys: Any, study: Any) -> Work:
+    known = model_file.parameters(bootstrap, ["model", "new", "executor", "progress"])
+    model_file.check_keys(keys, [*known, "at", "times", "start", "rate"], "in [bootstrap]")
+    given = {key: value for key, value in keys.items() if key != "at"}
+    columns.require(study.model._records, np.atleast_1d(keys.get("block", [])).tolist())
+    new = study.model.conditions(keys["at"]) if "at" in keys else None
+
+    def work(fits: dict[str, Any], executor: Any, show: bool) -> list[Any]:
+        found = bootstrap(fits, new=new, executor=executor, progress=show, **given)
+        sections = [
+            Listing("Bootstrap", found.summary()),
+            Listing("Bootstrap status", found.status),
+        ]
+        sections += [Listing("Bootstrap selection", found.selection())] * (len(fits) > 1)
+        return [*sections, Listing("Bootstrap replicates", found.replicates, in_report=False)]
+
+    return work
+
+
 EXTRAS: dict[str, Callable[[Any, Any], Work]] = {
     "age_curves": _age_curves,
+    "bootstrap": _bootstrap,
     "goodness_of_fit": _goodness_of_fit,
     "sensitivity": _sensitivity,
 }

@@ -23,7 +23,7 @@ _KEYS = (
     "title", "name", "family", "method", "data", "example", "read", "sample", "maximize",
     "compare", "report", "derived", "candidates",
 )  # fmt: skip
-_DERIVED = ("name", "at", "against", "effects", "times")
+_DERIVED = ("name", "at", "against", "effects", "times", "start", "rate")
 
 
 class Fitting:
@@ -84,7 +84,7 @@ class Fitting:
         model_file.check_keys(at, at, "for at")
         sides = [at] + ([{**at, **entry["against"]}] if "against" in entry else [])
         rows = [self.model.conditions(side) for side in sides]
-        options = {key: entry[key] for key in ("effects", "times") if key in entry}
+        options = {key: entry[key] for key in _DERIVED[3:] if key in entry}
         for side in rows:
             self.model._engine.prediction(side, **{"effects": "average", **options})
         return str(entry.get("name", "derived")), rows, options
@@ -119,7 +119,7 @@ class Fitting:
             results(pd.concat(tables, names=["derived"]).droplevel(1)).to_csv(out / "derived.csv")
         added = [section for work in self.extras for section in work(fits, executor, show)]
         folder.write_tables(out, added + self.model._tables(fit))
-        sections += added
+        sections += [section for section in added if getattr(section, "in_report", True)]
         if report:
             from bayeshet.reporting.report import write_report
 
