@@ -1,0 +1,474 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from checks import assert_gradient, assert_same_posterior
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from scipy.special import expit, logit
+
+import bayeshet as bh
+
+QUIET = {"seed": 1, "cores": 1, "progress": False}
+KINDS = [
+    None,
+    bh.Classes(2, on="p"),
+    bh.Classes(3, on="phi"),
+    bh.Classes(2),
+    bh.Independent(on="p"),
+    bh.Independent(),
+    bh.LKJ(),
+    bh.Wishart(4),
+    bh.ChenDunson(inclusion=1),
+]
+INTERVALS, RAIN = [1.0, 0.5, 2.0, 2.0], [0.3, -1.0, 0.8, 0.1, -0.4]
+READING = {
+    "dipper": {"groups": ["male", "female"]},
+    "indcov1": {"covariates": ["x", "x2"]},
+    "cjs3grp": {"groups": ["a", "b", "c"]},
+}
+
+
+def texts(seen):
+    return ["".join(map(str, row)) for row in np.asarray(seen, int)]
+
+
+def anywhere(model, seed=0):
+    return np.random.default_rng(seed).normal(0, 0.5, model._engine.layout.size)
+
+
+def by_record(model, theta):
+    engine = model._engine.at_level(8)
+    return engine.pointwise(theta)[engine.units.of_record]
+
+
+@pytest.fixture(scope="module")
+def real(shared):
+    return lambda name: bh.read_mark(shared / "mark" / f"{name}.inp", **READING.get(name, {}))
+
+
+@pytest.fixture(scope="module")
+def dippers():
+    return bh.examples.dippers()
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    """Dots, losses, repeats, and a mass that is unknown before marking."""
+    rng = np.random.default_rng(1)
+    signs = rng.choice(list("01."), (80, 5), p=[0.5, 0.4, 0.1])
+    signs[:, 2] = np.where(signs[:, 2] == "1", "0", signs[:, 2])
+    ch = ["".join(row) for row in signs if "1" in row] + ["00001"]
+    table = pd.DataFrame({"ch": ch, "freq": rng.choice([1, 3, -2], len(ch))})
+    table["x"] = rng.integers(2, size=len(ch)) * 1.5
+    for t in range(5):
+        marked = table["ch"].str.index("1") <= t
+        table[f"mass{t + 1}"] = np.where(marked, rng.normal(size=len(ch)), np.nan)
+    return table
+
+
+def over_paths(ch, released, phi, p):
+    """Sum over every sequence of alive and dead; phi(t) and p(t) count occasions from 0."""
+    first, total = ch.index("1"), 0.0
+    end = len(ch) - 1 if released else ch.rindex("1")
+    for path in itertools.product((0, 1), repeat=end - first):
+        chance = 1.0
+        for t, (before, now) in enumerate(itertools.pairwise((1, *path)), first + 1):
+            survival = before * phi(t - 1) ** INTERVALS[t - 1]
+            chance *= survival if now else 1 - survival
+            if ch[t] != ".":
+                chance *= now * p(t) if ch[t] == "1" else 1 - now * p(t)
+        total += chance
+    return total
+
+
+def rich(table, heterogeneity=None, extra=""):
+    return bh.Recapture(
+        table,
+        "~ x + Age + mass + rain" + extra,
+        "~ Time + Cohort + mass + rain",
+        heterogeneity=heterogeneity,
+        intervals=INTERVALS,
+        occasions={"rain": RAIN},
+        fixed={"p": {3: 0}, "phi": {2: 0.9}},
+    )
+
+
+@pytest.mark.parametrize("kind", [None, bh.Classes(2), bh.Independent(on="phi")], ids=str)
+def test_likelihood_is_the_sum_over_hidden_paths(awkward, kind):
+    model = rich(awkward, kind)
+    theta, elapsed = anywhere(model), np.cumsum([0, *INTERVALS])
+    b = dict(zip(model._engine.layout.names, theta, strict=True))
+    x = theta[model._engine.parameters.mixing_at]
+    if kind is None:
+        cells = [(1.0, b["phi[Intercept]"], b["p[Intercept]"])]
+    elif isinstance(kind, bh.Classes):
+        cells = [(expit(-x[4]), x[0], x[2]), (expit(x[4]), x[1], x[3])]
+    else:
+        z, w = np.polynomial.hermite_e.hermegauss(40)
+        cells = [(w / w.sum(), b["phi[Intercept]"] + np.exp(x[0]) * z, b["p[Intercept]"])]
+
+    def chance(row, weight, phi0, p0):
+        marked = elapsed[row["ch"].index("1")]
+
+        def both(rate, t):
+            return b[f"{rate}[mass]"] * row[f"mass{t + 1}"] + b[f"{rate}[rain]"] * RAIN[t]
+
+        def phi(t):
+            own = b["phi[x]"] * row["x"] + b["phi[Age]"] * (elapsed[t] - marked)
+            return 0.9 if t == 1 else expit(phi0 + own + both("phi", t))
+
+        def p(t):
+            own = b["p[Time]"] * (elapsed[t] - elapsed[1]) + b["p[Cohort]"] * marked
+            return 0.0 if t == 2 else expit(p0 + own + both("p", t))
+
+        return np.sum(weight * over_paths(row["ch"], row["freq"] > 0, phi, p))
+
+    expected = np.log([sum(chance(row, *c) for c in cells) for row in awkward.to_dict("records")])
+    assert_allclose(by_record(model, theta), expected, atol=1e-7)
+    total = model._engine.at_level(8).log_likelihood(theta)[0]
+    assert_allclose(total, expected @ awkward["freq"].abs())
+
+
+def test_factors_of_age_cohort_and_time_follow_the_paths(awkward):
+    model = bh.Recapture(awkward, "~ age", "~ cohort + time", intervals=INTERVALS)
+    theta, elapsed = anywhere(model), np.cumsum([0, *INTERVALS])
+    b = dict(zip(model._engine.layout.names, theta, strict=True))
+
+    def chance(ch, freq):
+        first = ch.index("1")
+
+        def phi(t):
+            age = elapsed[t] - elapsed[first]
+            return expit(b["phi[Intercept]"] + b.get(f"phi[age[T.{age}]]", 0))
+
+        def p(t):
+            terms = ["Intercept", f"cohort[T.{first + 1}]", f"time[T.{t + 1}]"]
+            return expit(sum(b.get(f"p[{term}]", 0) for term in terms))
+
+        return over_paths(ch, freq > 0, phi, p)
+
+    expected = np.log(list(map(chance, awkward["ch"], awkward["freq"])))
+    assert_allclose(by_record(model, theta), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_all_histories_sum_to_one(kind):
+    table = pd.DataFrame({"ch": texts(list(itertools.product((0, 1), repeat=5))[1:])})
+    model = bh.Recapture(table, "~ Age", "~ time", heterogeneity=kind, intervals=INTERVALS)
+    chances = np.exp(by_record(model, anywhere(model)))
+    assert_allclose(np.bincount(table["ch"].str.index("1"), chances), np.ones(5), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_gradient(awkward, kind):
+    model = rich(awkward.iloc[:30], kind, " + (1 | time)")
+    assert_gradient(model._engine, anywhere(model))
+
+
+@pytest.mark.parametrize("fixed", [{"phi": 1}, {"p": 1}, {"phi": {1: 1}, "p": {3: 1}}])
+def test_gradient_beside_certain_rates(fixed):
+    model = bh.Recapture(pd.DataFrame({"ch": ["1110", "1111", "0110", "0010"]}), fixed=fixed)
+    assert_gradient(model._engine, anywhere(model))
+
+
+@pytest.mark.parametrize("kind", [None, bh.Classes(2), bh.Independent(on="p")], ids=str)
+def test_500_occasions_do_not_underflow(kind):
+    table = pd.DataFrame({"ch": ["1" * 500, "10" * 250, "1" + "0" * 499]})
+    model = bh.Recapture(table, heterogeneity=kind)
+    theta = np.full(model._engine.layout.size, -2.0)
+    value, gradient = model._engine.log_likelihood(theta)
+    assert value < -2000 and np.isfinite(value) and np.isfinite(gradient).all()
+    if not isinstance(kind, bh.Independent):
+        assert_allclose(by_record(model, theta)[0], 998 * np.log(expit(-2)))
+
+
+def test_an_immortal_animal_missed_499_times():
+    model = bh.Recapture(pd.DataFrame({"ch": ["1" + "0" * 499]}), fixed={"phi": 1})
+    assert_allclose(by_record(model, np.array([3.0])), 499 * np.log(expit(-3)))
+
+
+@pytest.mark.reference
+@pytest.mark.filterwarnings("ignore::bayeshet.EstimationWarning")
+@pytest.mark.parametrize(
+    ("name", "phi", "p", "expected", "tolerance"),
+    [
+        ("dipper", "1", "1", {"deviance": 666.8377, "AICc": 670.8660, "n": 426}, 1e-4),
+        ("dipper", "time", "1", {"deviance": 659.7301, "AICc": 673.9980}, 1e-4),
+        ("dipper", "time", "time", {"deviance": 656.9502, "AICc": 679.5879, "k": 11}, 1e-4),
+        ("dipper", "group", "time", {"deviance": 664.3043}, 1e-4),
+        ("indcov1", "x + x2", "1", {"deviance": 10114.0}, 0.1),
+        ("cjs3grp", "group + time", "time", {"deviance": 21169.11}, 0.01),
+        ("capsid", "1", "time", {"deviance": 4765.199}, 1e-3),
+    ],
+)
+def test_published_criteria(real, name, phi, p, expected, tolerance):
+    found = bh.Recapture(real(name), f"~ {phi}", f"~ {p}").maximize().criteria()
+    assert_allclose(found[list(expected)], list(expected.values()), rtol=0, atol=tolerance)
+
+
+@pytest.mark.reference
+def test_published_estimates(real):
+    rates = bh.Recapture(real("dipper")).maximize().predict()
+    expected = [[0.560243, 0.025133], [0.902584, 0.028586]]
+    assert_allclose(rates[["estimate", "sd"]], expected, atol=2e-6)
+
+    fit = bh.Recapture(real("mixture"), heterogeneity=bh.Classes(2, on="phi")).maximize()
+    assert_allclose(fit.criteria()["AICc"], 5586.721, rtol=0, atol=1e-3)
+    assert_allclose(fit.summary().loc["share[class 1]", "estimate"], 0.7485, atol=1e-4)
+    rates = fit.predict(effects="classes")["estimate"]
+    assert_allclose(rates, [0.5199, 0.8754, 0.5071, 0.5071], atol=1e-4)
+
+    fit = bh.Recapture(real("random"), "~ Age", heterogeneity=bh.Independent(on="phi")).maximize()
+    assert_allclose(fit.criteria()["AICc"], 3616.95, rtol=0, atol=0.02)
+    # MARK's coarser quadrature moves its maximum along a flat ridge, by a fiftieth of an SE.
+    found = fit.summary()["estimate"]
+    assert_allclose(np.log(found["sd_individual[phi]"]), 0.1958, atol=0.005)
+    assert_allclose(found["phi[Age]"], -0.0682, atol=0.001)
+
+
+@pytest.mark.reference
+@pytest.mark.parametrize(
+    ("n", "expected"),
+    [
+        (1, [1386.074, 1390.07, 1396.22, 1396.22]),
+        (2, [1260.342, 1268.34, 1280.64, 1368.55]),
+        (3, [1249.930, 1261.93, 1280.38, 1418.30]),
+    ],
+)
+def test_wolves(real, n, expected):
+    fit = bh.Recapture(real("wolf"), heterogeneity=bh.Classes(n, on="p")).maximize()
+    assert_allclose(fit.criteria()[["deviance", "AIC", "BIC", "ICL"]], expected, rtol=0, atol=0.006)
+    if n == 2:
+        rates, shares = fit.predict(effects="classes"), fit.summary().filter(like="share", axis=0)
+        assert_allclose(rates["estimate"], [0.9540, 0.9540, 0.0660, 0.5024], atol=1e-4)
+        assert_allclose(shares["estimate"], [0.7303, 0.2697], atol=1e-4)
+        # At the maximum, the animals' class probabilities average to the shares.
+        assert_allclose(fit.classes().iloc[:, :2].mean(), shares["estimate"], atol=1e-5)
+
+
+@pytest.mark.reference
+def test_default_starts_escape_the_local_optimum_for_any_seed(real):
+    model = bh.Recapture(real("wolf"), heterogeneity=bh.Classes(3, on="p"))
+    for seed in range(40):
+        fit = model.maximize(seed=seed)
+        assert abs(fit.criteria()["deviance"] - 1249.930) < 1e-3 and not fit.warnings
+    assert "of 20 starts reached the best optimum" in repr(fit)
+
+
+def test_the_last_survival_and_detection_are_confounded():
+    with pytest.warns(bh.EstimationWarning, match=r"phi\[time\[T.6\]\], p\[time\[T.7\]\], so"):
+        fit = bh.Recapture(bh.examples.dippers(animals=3000), "~ time", "~ time").maximize()
+    assert fit.criteria()["k"] == 11
+    unknown = fit.predict().query("sd != sd")
+    assert list(zip(unknown["rate"], unknown["time"], strict=True)) == [("phi", 6), ("p", 7)]
+
+
+def test_a_boundary_counts_and_has_a_profile_interval():
+    table = pd.DataFrame({"ch": ["1111", "1110", "1100", "1000"], "freq": [5, 4, 6, 10]})
+    with pytest.warns(bh.EstimationWarning, match=r"boundary: p\[Intercept\]"):
+        fit = bh.Recapture(table).maximize()
+    assert fit.criteria()["k"] == 2
+    assert_allclose(fit.predict()["estimate"], [29 / 49, 1], atol=1e-5)
+    lower, upper = fit.profile(new=pd.DataFrame(index=[0])).iloc[1][["lower", "upper"]]
+    held = bh.Recapture(table, fixed={"p": lower}).maximize()
+    assert upper == 1
+    assert_allclose(held.criteria()["deviance"] - fit.criteria()["deviance"], 3.8415, atol=0.01)
+
+
+def test_profile_limits_raise_the_deviance_by_3_84(dippers):
+    fit = bh.Recapture(dippers).maximize()
+    for rate, row in zip(("phi", "p"), fit.profile().itertuples(), strict=True):
+        for limit in (row.lower, row.upper):
+            held = bh.Recapture(dippers, fixed={rate: expit(limit)}).maximize()
+            rise = held.criteria()["deviance"] - fit.criteria()["deviance"]
+            assert_allclose(rise, 3.8415, atol=0.01)
+
+
+def test_predict(dippers):
+    fit = bh.Recapture(dippers, "~ group + Time", fixed={"p": {4: 0.8}}).maximize()
+    b = fit.summary()["estimate"]
+    found = fit.predict({"group": "male"})
+    phi, p = (found[found["rate"] == rate] for rate in ("phi", "p"))
+    assert list(phi["time"]) == [1, 2, 3, 4, 5, 6] and list(p["time"]) == [2, 3, 4, 5, 6, 7]
+    eta = b["phi[Intercept]"] + b["phi[group[T.male]]"] + b["phi[Time]"] * np.arange(6)
+    assert_allclose(phi["estimate"], expit(eta))
+    assert_allclose(p["estimate"], np.where(p["time"] == 4, 0.8, expit(b["p[Intercept]"])))
+    assert (p["sd"] == 0).sum() == 1
+    for new, match in [({"group": "pup"}, "pup"), ({"group": "male", "time": 9}, "1 to 7")]:
+        with pytest.raises(bh.DataError, match=match):
+            fit.predict(new)
+
+
+def test_random_years_match_direct_integration():
+    """With perfect detection each year is a binomial, whose effect can be integrated alone."""
+    rng = np.random.default_rng(1)
+    lived = rng.binomial(150, expit(rng.normal(0.5, 0.7, 12)))
+    rows = [
+        ("0" * t + pair + "0" * (11 - t), freq)
+        for t, n in enumerate(lived)
+        for pair, freq in (("11", -n), ("10", 150 - n))
+    ]
+    table = pd.DataFrame(rows, columns=["ch", "freq"])
+    fit = bh.Recapture(table, "~ (1 | time)", fixed={"p": 1}).maximize()
+    z = np.linspace(-6, 6, 2001)[:, None]
+
+    def deviance(x):
+        phi = expit(x[0] + x[1] * z)
+        terms = phi**lived * (1 - phi) ** (150 - lived) * stats.norm.pdf(z) * 0.006
+        return -2 * np.log(terms.sum(axis=0)).sum()
+
+    exact = optimize.minimize(deviance, [0.5, 0.7], method="Nelder-Mead")
+    assert_allclose(fit.summary()["estimate"], exact.x, atol=0.005)
+    assert_allclose(fit.criteria()["deviance"], exact.fun, rtol=0, atol=0.1)
+    yearly = fit.predict(effects="estimated").query("rate == 'phi'")["estimate"]
+    assert 0.8 < np.polyfit(logit(lived / 150), logit(yearly), 1)[0] < 1
+
+
+def population(rng, detection, size=500, occasions=12):
+    """A steady population, in which each death is made good by a recruit."""
+    animal, seen = np.arange(size), np.zeros((size * occasions, occasions), int)
+    own = rng.choice(detection, len(seen))
+    for t in range(occasions):
+        seen[animal, t] = rng.random(size) < own[animal]
+        dead = rng.random(size) > 0.85
+        animal[dead] = animal.max() + 1 + np.arange(dead.sum())
+    return pd.DataFrame({"ch": texts(seen[seen.any(axis=1)])})
+
+
+@pytest.mark.parametrize("detection", [[0.4], [0.2, 0.7]])
+def test_abundance_covers_the_truth(detection):
+    rng, kind, runs = np.random.default_rng(1), bh.Classes(len(detection), on="p"), 100
+    fits = (bh.Recapture(population(rng, detection), heterogeneity=kind) for _ in range(runs))
+    found = pd.DataFrame([model.maximize(starts=1).abundance().iloc[5] for model in fits])
+    covered = ((found["lower"] < 500) & (found["upper"] > 500)).sum()
+    assert covered >= stats.binom.ppf(0.001, runs, 0.95)
+    assert abs(found["estimate"].mean() / 500 - 1) < 0.03
+    assert abs(found["sd"].mean() / found["estimate"].std() - 1) < 0.25
+
+
+def test_ignoring_classes_understates_abundance():
+    table = population(np.random.default_rng(1), [0.2, 0.7])
+    fit = bh.Recapture(table).maximize()
+    found = fit.abundance()
+    assert_allclose(found["estimate"], found["caught"] / fit.predict()["estimate"][1])
+    assert found["estimate"].mean() < 430
+    with pytest.raises(bh.ModelError, match="unmarked"):
+        bh.Recapture(table, p="~ Age").maximize().abundance()
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return bh.Recapture(bh.examples.wolves(), heterogeneity=bh.Classes(2, on="p")).sample(**QUIET)
+
+
+def test_class_labels_are_stable_in_mcmc(posterior):
+    draws = posterior.idata["posterior"]["p"].to_numpy()
+    assert (draws[..., 0] < draws[..., 1]).all() and not posterior.warnings
+    found, best = posterior.summary(), posterior.model.maximize()
+    assert ((found["estimate"] - best.summary()["estimate"]).abs() < 0.5 * found["sd"]).all()
+    assert (posterior.classes()["assigned"] == best.classes()["assigned"]).mean() > 0.95
+    assert_allclose(posterior.abundance()["estimate"], best.abundance()["estimate"], rtol=0.1)
+
+
+def test_save_and_load(posterior, awkward, tmp_path):
+    for fit in (posterior, rich(awkward).maximize()):
+        bh.save(fit, tmp_path / "fit.nc")
+        back = bh.load(tmp_path / "fit.nc")
+        pd.testing.assert_frame_equal(back.summary(), fit.summary())
+        pd.testing.assert_frame_equal(back.predict(), fit.predict())
+    bh.save(posterior, tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bh.load(tmp_path / "fit.nc").abundance(), posterior.abundance())
+
+
+@pytest.mark.parametrize("kind", [None, bh.Independent()], ids=str)
+def test_literal_density_is_ours_given_the_effects(awkward, kind):
+    from pytensor import config
+    from pytensor.compile import Mode
+
+    from bayeshet.families import pymc_form
+
+    engine = rich(awkward.assign(freq=np.sign(awkward["freq"])), kind)._engine
+    form, rng = pymc_form.build(engine, True, for_sampling=True), np.random.default_rng(1)
+    unit = engine.units.of_record
+    standard = rng.normal(size=(len(engine.units.counts), 2))
+    point = {v.name: rng.normal(0, 0.3) for v in form.value_vars}
+    point["whitened"] = rng.normal(0, 0.1, engine.layout.coefficients)
+    point |= {"individual_standard": standard[unit]} if kind else {}
+    outputs = [form.logp(), *form.replace_rvs_by_values([form["theta"]])]
+    with config.change_flags(cxx="", mode="FAST_COMPILE"):
+        function = form.compile_fn(outputs, inputs=form.value_vars, mode=Mode("py", "fast_compile"))
+        value, theta = function(point)
+    effects = standard * np.exp(theta[engine.parameters.mixing_at]) if kind else None
+    expected = engine.conditional(theta, effects)[unit].sum() + engine.log_prior(theta)[0]
+    assert_allclose(value, expected + (stats.norm.logpdf(standard[unit]).sum() if kind else 0))
+
+
+@pytest.mark.slow
+def test_literal_and_summed_out_posteriors_agree():
+    model = bh.Recapture(bh.examples.wolves(1, 100, 12), heterogeneity=bh.Independent(on="p"))
+    assert_same_posterior(
+        model.sample(**QUIET).summary(), model.sample(literal=True, **QUIET).summary()
+    )
+
+
+@pytest.mark.parametrize("kind", [None, bh.Classes(2), bh.LKJ()], ids=str)
+def test_simulated_histories_have_their_likelihood(kind):
+    every = [f"1{a}.{b}{c}" for a, b, c in itertools.product("01", repeat=3)]
+    table = pd.DataFrame({"ch": every, "freq": 2500})
+    model = bh.Recapture(
+        table, "~ Age", heterogeneity=kind, intervals=INTERVALS, fixed={"phi": {2: 0.9}}
+    )
+    theta = anywhere(model) + 0.3
+    counts = model._simulate(theta, np.random.default_rng(1))["ch"].value_counts()[every]
+    assert stats.chisquare(counts, 20_000 * np.exp(by_record(model, theta))).pvalue > 1e-3
+
+
+def test_simulate_keeps_the_design(awkward):
+    model = rich(awkward)
+    table = model.simulate(model.maximize(), seed=1)
+    original = awkward.loc[awkward.index.repeat(awkward["freq"].abs())]
+    assert list(table["ch"].str.index("1")) == list(original["ch"].str.index("1"))
+    assert (table["freq"] < 0).any() and "simulated" in repr(rich(table))
+
+
+def test_missing_covariates_are_dropped_only_on_request(dippers):
+    table = dippers.assign(x=np.where(dippers.index == 3, np.nan, dippers.index % 5))
+    with pytest.raises(bh.DataError, match="'x'"):
+        bh.Recapture(table, "~ x")
+    with pytest.warns(bh.DataWarning):
+        fit = bh.Recapture(table, "~ x", missing="drop").maximize()
+    assert_allclose(fit.criteria(), bh.Recapture(table.dropna(), "~ x").maximize().criteria())
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "match"),
+    [
+        ({"ch": [110, 11]}, {}, "leading zeros"),
+        ({"ch": ["110", "11"]}, {}, "shorter"),
+        ({"ch": ["110", "0AB"]}, {}, "Multistate"),
+        ({"ch": ["110", "000"]}, {}, "no capture"),
+        ({"ch": ["110", None]}, {}, "empty"),
+        ({"ch": ["001", "001"]}, {}, "nothing to fit"),
+        ({"freq": [1, 0.5]}, {}, "whole number"),
+        ({"freq": [0, 0]}, {}, "nothing to fit"),
+        ({}, {"phi": "~ tiem"}, "time"),
+        ({}, {"phi": "y ~ 1"}, "left"),
+        ({}, {"intervals": [1]}, "2 lengths"),
+        ({}, {"intervals": [1, 0]}, "above 0"),
+        ({}, {"occasions": {"rain": [1, 2]}}, "2 values for 3"),
+        ({}, {"occasions": {"rain": [1, None, 2]}, "p": "~ rain"}, "occasion 2"),
+        ({"mass1": [1, 2]}, {"phi": "~ mass"}, "mass2"),
+        ({}, {"fixed": {"S": 1}}, "phi"),
+        ({}, {"fixed": {"p": 2}}, "probability"),
+        ({}, {"fixed": {"p": {1: 0.5}}}, "no p on occasion 1"),
+        ({}, {"fixed": {"p": {9: 0.5}}}, "1 to 3"),
+        ({}, {"fixed": {"p": {2: 0}}}, "impossible"),
+        ({}, {"fixed": {"p": 0.5}, "heterogeneity": bh.Classes(2)}, "fixed throughout"),
+        ({}, {"heterogeneity": bh.Classes(2, on="S")}, "phi"),
+    ],
+)
+def test_bad_input(columns, options, match):
+    with pytest.raises(bh.BayeshetError, match=match):
+        bh.Recapture(pd.DataFrame({"ch": ["110", "011"], **columns}), **options)
