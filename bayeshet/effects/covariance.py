@@ -10,6 +10,7 @@ import numpy as np
 
 from bayeshet.effects.heterogeneity import LKJ, ChenDunson, Heterogeneity, Wishart
 from bayeshet.errors import ModelError
+from bayeshet.kernels import grid
 from bayeshet.kernels.jit import Array
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -29,17 +30,14 @@ class Covariance:
 
     def factor(self, x: Array) -> tuple[Array, Array]:
         """The correlation's Cholesky factor [..., d, d], and the lengths of Gamma's rows."""
-        gamma = np.zeros((*x.shape[:-1], self.d, self.d)) + np.eye(self.d)
-        gamma[..., self.lower[0], self.lower[1]] = np.sinh(x[..., self.d :])
-        lengths = np.sqrt((gamma**2).sum(axis=-1))
-        return gamma / lengths[..., None], lengths
+        if x.ndim == 1:
+            return grid.correlation_factor(x[self.d :], self.d)
+        factors, lengths = zip(*map(self.factor, np.ascontiguousarray(x)), strict=True)
+        return np.array(factors), np.array(lengths)
 
     def pull_back(self, x: Array, d_factor: Array, d_log_lengths: Array) -> Array:
         """The gradient in asinh(loadings)."""
-        factor, lengths = self.factor(x)
-        along = d_log_lengths - (d_factor * factor).sum(axis=1)
-        d_gamma = (d_factor + along[:, None] * factor) / lengths[:, None]
-        return d_gamma[self.lower] * np.cosh(x[self.d :])
+        return grid.angle_gradient(x[self.d :], d_factor, d_log_lengths)
 
     def from_root(self, root: Array) -> Array:
         """The parameters of the covariance root @ root.T, for a lower triangular root."""

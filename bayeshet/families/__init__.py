@@ -16,6 +16,6 @@ FAMILIES = {
 }
 
 
-def family(name: str) -> Any:
+def family_named(name: str) -> Any:
     choose("family", name, FAMILIES)
     return getattr(importlib.import_module(f"{__name__}.{FAMILIES[name]}"), name)

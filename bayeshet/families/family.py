@@ -166,7 +166,7 @@ class Family:
         slow_start = literal or any(self._engine.layout.related)
         settings = nuts.Settings(
             draws=1000 if draws is None else draws,
-            tune=(800 if slow_start else 250) if tune is None else tune,
+            tune=(800 if slow_start else 150) if tune is None else tune,
             chains=chains,
             target_accept=target_accept,
             seed=nuts.seed_or_fresh(seed),

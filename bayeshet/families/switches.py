@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from bayeshet import progress
 from bayeshet.data.columns import Array
 from bayeshet.effects.covariance import ChenDunsonCovariance
 from bayeshet.effects.normal import OFF
-from bayeshet.errors import ConvergenceWarning
+from bayeshet.errors import ConvergenceWarning, GridWarning
 from bayeshet.inference import bridge, mcmc, nuts
 from bayeshet.inference.estimates import Draws
 from bayeshet.inference.inclusion import Switches
@@ -105,6 +106,8 @@ def sample(engine: Any, settings: nuts.Settings) -> tuple[Any, Draws]:
     rates, first = list(engine.individual_rates()), engine.parameters.mixing_at.start
     switches = [np.array(on) for on in itertools.product((False, True), repeat=len(rates))]
     models = [Configuration(engine, on) for on in switches]
+    # Scales that may lie near zero have a steep side, which needs smaller steps.
+    settings = replace(settings, target_accept=max(settings.target_accept, 0.9))
 
     def plan(k: int, pilot: bool) -> nuts.Settings:
         seed = int(np.random.SeedSequence([settings.seed, k, pilot]).generate_state(1)[0])
@@ -128,18 +131,22 @@ def sample(engine: Any, settings: nuts.Settings) -> tuple[Any, Draws]:
         }
 
     runs = [_run(model, plan(k, True)) for k, model in enumerate(models)]
-    chances = [Switches(stored(), prior).probability for prior in (None, 0.2, 0.8)]
-    weighty = np.flatnonzero(np.max(chances, axis=0) > _NEGLIGIBLE)
-    for k in weighty:
-        runs[k] = _run(models[k], plan(int(k), False))
-    weighed = Switches(stored())
-    engine = engine.at_level(max(runs[k][0].level for k in weighty))
-    draws = _mixed(engine, [found for _, found, _ in runs], weighed.probability, settings)
+    for attempt in range(3 if settings.persist else 1):
+        # A configuration needs only about the draws that the average will take from it.
+        need = np.max([Switches(stored(), prior).probability for prior in (None, 0.2, 0.8)], axis=0)
+        weighty = np.flatnonzero(need > _NEGLIGIBLE)
+        for k in weighty:
+            length = max(int(settings.draws * min(1.0, 1.3 * need[k])), min(settings.draws, 200))
+            runs[k] = _run(models[k], replace(plan(int(k), False), draws=length, persist=False))
+        weighed = Switches(stored())
+        engine = engine.at_level(max(runs[k][0].level for k in weighty))
+        draws = _mixed(engine, [found for _, found, _ in runs], weighed.probability, settings)
+        if not draws.problems or not settings.persist or attempt == 2:
+            break
+        progress.say("sampling again: the first run failed its checks", settings.progress)
+        settings = mcmc.more_careful(settings, bool(draws.statistics["diverging"].any()), draws)
     for k in np.flatnonzero(weighed.probability > 0.05):
-        name = " + ".join(np.array(rates)[switches[k]]) or "no rate"
-        draws.problems += [
-            p._replace(message=f"With effects on {name}: {p.message}") for p in runs[k][1].problems
-        ]
+        draws.problems += [p for p in runs[k][1].problems if p.category is GridWarning][:1]
     if (worst := weighed.by_rate([])["mcse"].max()) > MCSE_LIMIT:
         message = (
             f"An inclusion probability has a Monte Carlo error of {worst:.3f}. Use more draws=."

@@ -2,14 +2,15 @@
 
 When individuals differ more, the same data need larger coefficients, known less well: by roughly
 sqrt(1 + 0.35 SD^2) on a logit scale. No linear map removes that, and chains are slow to climb
-it. A `Bend` measures the mode and Hessian of everything else at a low and a high SD, and
-interpolates in that factor. As a change of variables it affects only speed.
+it. A `Bend` follows the mode of everything else along the SD with a spline, and interpolates its
+Hessian in that factor. As a change of variables it affects only speed.
 """
 
 import math
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from bayeshet.inference.optimize import Objective, bend, climb
 from bayeshet.inference.quantity import Array
@@ -22,19 +23,31 @@ class Bend:
         self.axis, self.log_sd, self.width = axis, log_sd, width
         self._origin = math.sqrt(1 + 0.35 * math.exp(2 * log_sd))
         across = np.linalg.svd(axis[None])[2][1:].T
-        reach = min(2.5, 0.7 / width)
-        modes, logs = [], []
-        for t in (-0.6 * reach, reach):
-            point = climb(density, t * axis, across, 1e-2, 100).point
-            hessian = across.T @ bend(density, point, across, 1e-2, density(point)[1])
-            values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
-            modes.append(point - t * axis)
-            logs.append((vectors * np.log(np.maximum(values, 0.02))) @ vectors.T)
-        low, high = self._factor(-0.6 * reach)[0], self._factor(reach)[0]
-        basis = np.array([[-0.6 * reach, low - 1], [reach, high - 1]])
-        self.linear, self.curved = np.linalg.solve(basis, np.array(modes))
-        powers, vectors = np.linalg.eigh((logs[0] - logs[1]) / (2 * math.log(high / low)))
+        step = min(1.5, 0.3 / width)
+        self.knots, self.step = step * np.arange(-3.0, 5.0), step
+        modes, logs = np.zeros((len(self.knots), len(axis))), {}
+        for k in (3, 4, 5, 6, 7, 2, 1, 0):
+            near, far = (k - 1, k - 2) if k > 3 else (k + 1, k + 2)
+            guess = modes[k] if k == 3 else 2 * modes[near] - modes[3 if k == 4 else far]
+            point = climb(density, self.knots[k] * axis + guess, across, 1e-2, 60).point
+            modes[k] = point - self.knots[k] * axis
+            if k in (2, 5):
+                hessian = across.T @ bend(density, point, across, 1e-2, density(point)[1])
+                values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
+                logs[k] = (vectors * np.log(np.maximum(values, 0.02))) @ vectors.T
+        self.pieces = np.moveaxis(CubicSpline(self.knots, modes).c[::-1], 0, 1).copy()
+        span = math.log(self._factor(self.knots[5])[0] / self._factor(self.knots[2])[0])
+        powers, vectors = np.linalg.eigh((logs[2] - logs[5]) / (2 * span))
         self.powers, self.vectors = np.clip(powers, -2.0, 2.0), across @ vectors
+
+    def _ridge(self, t: float) -> Array:
+        """The mode of everything else, and its slope; straight beyond the last knots."""
+        piece = min(max(int((t - self.knots[0]) // self.step), 0), len(self.pieces) - 1)
+        beyond = t - self.knots[piece]
+        h = min(max(beyond, 0.0), self.step)
+        slope = np.array([0.0, 1.0, 2 * h, 3 * h * h])
+        value = np.array([1.0, h, h * h, h**3]) + (beyond - h) * slope
+        return np.array([value, slope]).dot(self.pieces[piece])
 
     def _factor(self, t: float) -> tuple[float, float]:
         """The factor relative to the mode's, and the slope of its log."""
@@ -46,13 +59,14 @@ class Bend:
         factor, slope = self._factor(t)
         stretch = factor**self.powers
         scaled = stretch * y.dot(self.vectors)
-        z = t * (self.axis + self.linear) + (factor - 1) * self.curved + self.vectors.dot(scaled)
-        return z, math.log(factor) * self.powers.sum(), (factor, slope, stretch, scaled)
+        ridge, turn = self._ridge(t)
+        z = t * self.axis + ridge + self.vectors.dot(scaled)
+        return z, math.log(factor) * self.powers.sum(), (turn, slope, stretch, scaled)
 
     def backward(self, gradient: Array, kept: Any) -> Array:
-        factor, slope, stretch, scaled = kept
+        turn, slope, stretch, scaled = kept
         across = gradient.dot(self.vectors)
-        along = gradient.dot(self.axis + self.linear + factor * slope * self.curved)
+        along = gradient.dot(self.axis + turn)
         along += slope * self.powers.dot(1 + scaled * across)
         return along * self.axis + self.vectors.dot(stretch * across)
 

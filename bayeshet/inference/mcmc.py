@@ -100,7 +100,7 @@ def explore(
             finer = grid_check.coarsest(model, draws.spread(20), tolerance, model.level + 1)
             transport.posterior = Posterior(finer)
         if retry:
-            settings = _more_careful(settings, bool(statistics["diverging"].any()), draws)
+            settings = more_careful(settings, bool(statistics["diverging"].any()), draws)
         modes, jitter = transport.rewhiten(flat)[:: max(1, len(flat) // 200)], 0.0
     draws.problems += [grid_check.too_coarse(error)] * coarse
     draws.details.update(
@@ -123,7 +123,7 @@ def _threaded(transport: Transport, settings: nuts.Settings) -> nuts.Settings:
     return settings if min(costs) > 2e-4 else replace(settings, cores=1)
 
 
-def _more_careful(settings: nuts.Settings, diverged: bool, draws: Draws) -> nuts.Settings:
+def more_careful(settings: nuts.Settings, diverged: bool, draws: Draws) -> nuts.Settings:
     accept = 1 - (1 - settings.target_accept) / 4.5 if diverged else settings.target_accept
     longer = len(draws.problems) > diverged
     roomy = 2 * draws.theta.size <= limits.STORED_VALUES // 8

@@ -58,3 +58,35 @@ def excess_moments(cells: Array, steps: Array, origin: Array, weights: Array, ma
             for s in range(3):
                 moments[r, s] += excess * x * (origin[s] + cells[cell, s] * steps[s])
     return moments
+
+
+@small_kernel
+def correlation_factor(angles: Array, d: int) -> tuple[Array, Array]:
+    """The Cholesky factor [d, d] from asinh(loadings), and the lengths of the unscaled rows."""
+    factor, lengths, at = np.zeros((d, d)), np.empty(d), 0
+    for row in range(d):
+        factor[row, row] = total = 1.0
+        for column in range(row if angles.size else 0):
+            factor[row, column] = math.sinh(angles[at])
+            total += factor[row, column] ** 2
+            at += 1
+        lengths[row] = math.sqrt(total)
+        for column in range(row + 1):
+            factor[row, column] /= lengths[row]
+    return factor, lengths
+
+
+@small_kernel
+def angle_gradient(angles: Array, d_factor: Array, d_log_lengths: Array) -> Array:
+    """Carry gradients in the two results of `correlation_factor` back to the angles."""
+    d, gradient, at = d_log_lengths.size, np.empty(angles.size), 0
+    factor, lengths = correlation_factor(angles, d)
+    for row in range(d if angles.size else 0):
+        along = d_log_lengths[row]
+        for column in range(row + 1):
+            along -= d_factor[row, column] * factor[row, column]
+        for column in range(row):
+            slope = (d_factor[row, column] + along * factor[row, column]) / lengths[row]
+            gradient[at] = slope * math.cosh(angles[at])
+            at += 1
+    return gradient

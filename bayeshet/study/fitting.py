@@ -12,7 +12,7 @@ from bayeshet.analysis import jobs
 from bayeshet.analysis.comparison import compare, require_alike
 from bayeshet.data import columns
 from bayeshet.errors import BayeshetError, ModelError, choose
-from bayeshet.families import family
+from bayeshet.families import family_named
 from bayeshet.families.sections import Listing
 from bayeshet.results import results
 from bayeshet.study import folder, model_file, storage
@@ -34,7 +34,7 @@ class Fitting:
         keys = self.keys
         if "family" not in keys:
             raise ModelError("The key 'family' is missing. Add, say, family = \"LinearMixed\".")
-        kind = family(keys["family"])
+        kind = family_named(keys["family"])
         own = model_file.parameters(kind, ["table"])
         model_file.check_keys(keys, [*own, *_KEYS, *EXTRAS], "in the model file")
         self.method = keys.get("method", "sample")

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayeshet import errors, limits
 from bayeshet.errors import BayeshetError, ModelError, StorageError
-from bayeshet.families import family
+from bayeshet.families import family_named
 from bayeshet.files import PathLike, atomic
 from bayeshet.inference.estimates import Draws, Optimum
 from bayeshet.inference.fit import Fit
@@ -128,7 +128,7 @@ def load(path: PathLike) -> Fit:
 def _restore(tree: Any) -> Fit:
     own = tree["bayeshet"]
     manifest = json.loads(own["manifest"].to_numpy().tobytes())
-    kind, data = family(manifest["family"]), codec.decode(manifest["data"])
+    kind, data = family_named(manifest["family"]), codec.decode(manifest["data"])
     data.attrs["simulated"] = manifest["simulated"]
     model = kind.__new__(kind)
     model._learned, model._dropped = codec.decode(manifest["learned"]), manifest["dropped"]
