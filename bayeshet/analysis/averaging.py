@@ -55,7 +55,7 @@ def model_average(
     if len({len(quantity.labels) for quantity in quantities}) > 1:
         raise ModelError("The models predict different rows. Give them in full, as new=.")
     pairs = zip(fits.values(), quantities, strict=True)
-    values, sds = np.moveaxis([fit._optimum("model_average").estimate(q) for fit, q in pairs], 1, 0)
+    values, sds = np.stack([f._optimum("model_average").estimate(q) for f, q in pairs], axis=1)
     weights = ranking["weight"].to_numpy()
     mean = weights @ values
     between = weights @ (values - mean) ** 2
@@ -72,5 +72,6 @@ def model_average(
             "between_models": between / sd**2,
         }
     note = f"Averaged over {len(fits)} models by {ranking.attrs['criterion']} weight."
-    table = pd.DataFrame(columns).join(quantities[0].labels, rsuffix="_")
+    labels = quantities[0].labels.rename(columns=lambda c: f"{c}_" if c in columns else c)
+    table = pd.DataFrame(columns).join(labels)
     return results(table, [*quantities[0].notes, note], ranking.attrs["warnings"])

@@ -29,11 +29,11 @@ class Resampler:
         group = ("group" if "group" in table.columns else None) if group == "auto" else group
         self.repeats, self.block_names, within = repeats, _names(block), _names(group)
         self.animals = engine.units.record_counts
-        labelled = [m._engine.units for m in models if m._engine.units.labels]
-        if not self.block_names and labelled:
-            self.block_names = list(
-                models[[bool(m._engine.units.labels) for m in models].index(True)]._unit_columns()
-            )
+        if not self.block_names:
+            # The coarsest summed-out grouping keeps every candidate's units whole.
+            named = [m for m in models if m._engine.units.labels]
+            coarsest = min(named, key=lambda m: len(m._engine.units.labels), default=models[0])
+            self.block_names = list(coarsest._unit_columns())
         groups = columns.grouping(table, within)[0] if within else np.zeros(len(table), np.int32)
         if self.block_names:
             self.block, first = columns.combine(
@@ -69,14 +69,15 @@ class Resampler:
     def can_reweight(self, engine: Any) -> bool:
         """Weights are exact when each unit lies in one block and nothing links the units."""
         whole = not engine.units.labels or _nested(engine.units.of_record, self.block)
-        return engine.takes_weights and whole and not len(engine.layout.groups)
+        # AICc needs the resample's n, so what each record adds to n must be known.
+        sized = engine.record_sizes is not None or engine.sample_size == self.animals.sum()
+        return engine.takes_weights and whole and sized and not len(engine.layout.groups)
 
     def renamed_columns(self, model: Any) -> list[str]:
         """The id columns that must differ between two copies of a block, to be two blocks."""
         table, predictors = model._records, model._engine.predictors
-        groupings = {g for p in predictors for g in p.design.formula.groupings} | {
-            model._unit_columns()
-        }
+        groupings = {g for p in predictors for g in p.design.formula.groupings}
+        groupings.add(model._unit_columns())
         nested = [
             names
             for names in sorted(groupings - {()})

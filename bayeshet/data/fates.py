@@ -86,14 +86,15 @@ def from_pairs(table: pd.DataFrame) -> Fates:
     signs = histories.digits(table)
     if signs.shape[1] % 2:
         raise DataError(
-            f"Known-fate histories hold a live-dead pair per interval, but 'ch' has {signs.shape[1]} "
-            "characters. For live recaptures, use Recapture."
+            f"Known-fate histories hold a live-dead pair per interval, but 'ch' has "
+            f"{signs.shape[1]} characters. For live recaptures, use Recapture."
         )
     watched, dead = signs[:, 0::2] == 1, signs[:, 1::2] == 1
     remedy = "Write 11 for a death while watched; dead recoveries are not supported."
     if (unwatched := dead & ~watched).any():
         row, step = np.argwhere(unwatched)[0]
-        problem = f"History {table['ch'].iloc[row][:40]!r} has the pair 01 in interval {step + 1}; such pairs are"
+        history = table["ch"].iloc[row][:40]
+        problem = f"History {history!r} has the pair 01 in interval {step + 1}; such pairs are"
         columns.refuse(table, unwatched.any(axis=1), problem, remedy)
     after = (dead.cumsum(axis=1) - dead > 0) & watched
     columns.refuse(

@@ -29,10 +29,8 @@ def fawns(seed: int = 1, litters: int = 170, shared_fate: float = 0.3) -> pd.Dat
         ("10" * min(a, b) + "11" * int(a < b)).ljust(364, "0")
         for a, b in zip(lived, watched, strict=True)
     ]
-    treatment, years = (
-        np.array(["control", "fed"])[treated],
-        np.array(["year 1", "year 2", "year 3"])[year],
-    )
+    treatment = np.array(["control", "fed"])[treated]
+    years = np.array(["year 1", "year 2", "year 3"])[year]
     return simulated(
         {
             "ch": ch,
@@ -47,13 +45,10 @@ def fawns(seed: int = 1, litters: int = 170, shared_fate: float = 0.3) -> pd.Dat
 
 
 def nests(seed: int = 1, count: int = 400) -> pd.DataFrame:
-    """Simulated nests checked every 5 days to age 35: logit daily survival 2.6 + 0.1 cover + 0.02 age."""
+    """Simulated nests, checked every 5 days to age 35: logit S = 2.6 + 0.1 cover + 0.02 age."""
     rng = np.random.default_rng(seed)
-    found, age, cover = (
-        rng.integers(1, 60, count),
-        rng.integers(0, 20, count),
-        rng.uniform(0, 6, count).round(1),
-    )
+    found, age = rng.integers(1, 60, count), rng.integers(0, 20, count)
+    cover = rng.uniform(0, 6, count).round(1)
     daily = expit(2.6 + 0.1 * cover[:, None] + 0.02 * (age[:, None] + np.arange(35)))
     lived = (rng.random(daily.shape) < daily).cumprod(axis=1).sum(axis=1)
     failed, end = lived < 35 - age, found + 35 - age

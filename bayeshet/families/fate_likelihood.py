@@ -57,7 +57,7 @@ class FateLikelihood(Logistic):
 
     @functools.cached_property
     def _potential(self) -> tuple[Array, Array, Any, list[Array]]:
-        """Every interval in which a record could have been watched, had it lived; and its design."""
+        """The intervals in which a record could have been watched had it lived, with a design."""
         fates, predictor = self.fates, self.predictors[0]
         names, step = predictor.design.formula.columns, np.arange(len(self.lengths))
         later = fates.died[:, None] & (step > fates.last[:, None]) & fates.at_risk.any(axis=0)
@@ -76,12 +76,9 @@ class FateLikelihood(Logistic):
         )
 
     def lives(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Simulated, per animal: the intervals watched, the interval of death (or -1), its record."""
-        (record, step, rows, levels), fates, predictor = (
-            self._potential,
-            self.fates,
-            self.predictors[0],
-        )
+        """Per simulated animal: the intervals watched, that of its death (or -1), its record."""
+        record, step, rows, levels = self._potential
+        fates, predictor = self.fates, self.predictors[0]
         eta = np.full(fates.survived.shape, np.inf)
         eta[record, step] = (rows.values * theta[predictor.where][rows.columns]).sum(axis=1)
         for effect, codes in zip(predictor.crossed, levels, strict=True):
@@ -153,11 +150,8 @@ class FateLikelihood(Logistic):
         if self.begins_with_span and "cohort" not in new.columns and not constant:
             given = new.assign(cohort=first + 1)
         if constant:
-            rows, source, steps = (
-                given,
-                np.arange(len(new)),
-                np.tile(times * self.lengths[0], (len(new), 1)),
-            )
+            rows, source = given, np.arange(len(new))
+            steps = np.tile(times * self.lengths[0], (len(new), 1))
         else:
             occasions = np.arange(first, first + max(int(times.max()), 1))
             varying = [name for name in names if self.clock.varies(name)]

@@ -58,15 +58,14 @@ class KnownFate(Watched):
         personal = self._engine.mixing.on and not self._engine.units.labels
         if fates.is_summary(table) and (personal or used - {"time", "Time"}):
             raise ModelError(
-                "Counts do not follow individuals: for age, cohort or heterogeneity, give histories."
+                "Counts do not follow individuals. "
+                "For age, cohort or heterogeneity, give histories."
             )
 
     def _simulate(self, theta: Array, rng: np.random.Generator) -> pd.DataFrame:
         watched, death, record = self._engine.lives(theta, rng)
-        step, ends = (
-            np.arange(watched.shape[1]),
-            np.where(death < 0, watched.shape[1], death)[:, None],
-        )
+        step = np.arange(watched.shape[1])
+        ends = np.where(death < 0, len(step), death)[:, None]
         pairs = np.stack([watched & (step <= ends), step == ends], axis=-1).reshape(len(record), -1)
         texts = [row.tobytes().decode() for row in pairs.astype(np.uint8) + np.uint8(48)]
         return self._records.iloc[record].reset_index(drop=True).assign(ch=texts, freq=1)

@@ -48,10 +48,8 @@ class Watched(Family):
         needed = watch.needed(formula.columns, fates.last) | ({age: True} if age else {})
         table = self._complete(needed)
         fates = fates if len(table) == len(fates.counts) else read(table)
-        watch, lengths = (
-            self._watch(table, fates, age),
-            clock.lengths(given.get("intervals"), fates.fatal.shape[1]),
-        )
+        watch = self._watch(table, fates, age)
+        lengths = clock.lengths(given.get("intervals"), fates.fatal.shape[1])
         self._clock = tuple(watch.words)
         if not fates.at_risk.any():
             raise DataError(
@@ -60,10 +58,8 @@ class Watched(Family):
 
         lasting = [names for names in formula.groupings if not any(map(watch.varies, names))]
         sizes = {effect.names: len(effect.levels) for effect in crossed_effects(table, lasting)}
-        summed, heterogeneity = (
-            max(sizes, key=lambda names: sizes[names], default=None),
-            given["heterogeneity"],
-        )
+        summed = max(sizes, key=lambda names: sizes[names], default=None)
+        heterogeneity = given["heterogeneity"]
         if summed is None:
             units = Units(
                 individual, fates.counts, np.arange(len(table), dtype=np.int32), fates.counts
@@ -108,19 +104,18 @@ class Watched(Family):
         )
         unit = units.of_record[owner]
         survived, deaths = found.survived @ units.counts[unit], fates.counts[died].sum()
+        crude = (survived + 0.5) / (survived + deaths + 1)
         predictor = Predictor(
-            "S", design, design.rows, found.steps * units.counts[unit], frame.iloc[kept], crossed, unit,
-            start=float(np.log((survived + 0.5) / (deaths + 0.5))), curvature=(deaths + 0.5) * (survived + 0.5) / (survived + deaths + 1) ** 2,
+            "S", design, design.rows, found.steps * units.counts[unit], frame.iloc[kept], crossed,
+            unit, start=float(np.log(crude / (1 - crude))), curvature=crude * (1 - crude),
         )  # fmt: skip
         # Daily survival lies far from 1/2, so the default prior is centred on the crude rate.
         predictor.location = predictor.start
         engine = FateLikelihood([predictor], [found], mixing, given["priors"], units)
         engine.fates, engine.clock, engine.lengths = fates, watch, lengths
         engine.record_sizes = (fates.survived.sum(axis=1) + died) * fates.counts
-        engine.sample_size, engine.individuals = (
-            float(engine.record_sizes.sum()),
-            float(fates.counts.sum()),
-        )
+        engine.sample_size = float(engine.record_sizes.sum())
+        engine.individuals = float(fates.counts.sum())
         engine.notes.append("Coefficients are logits of survival per unit of time.")
         self._adopt(engine)
 
@@ -133,6 +128,12 @@ class Watched(Family):
         )
         watch.width = whole_number("block", given["block"], 1)
         return watch
+
+    def _facts(self) -> list[tuple[str, str]]:
+        fates, width = self._engine.fates, self._arguments["block"]
+        text = f"{fates.counts[fates.died].sum():,.0f} deaths in {fates.fatal.shape[1]} intervals"
+        blocks = f", with rates constant in blocks of {width}" * (width > 1)
+        return [*super()._facts(), ("fates", text + blocks)]
 
     def _sections(self, fit: Any) -> list[Any]:
         engine = self._engine
