@@ -114,26 +114,26 @@ def _timed(job: Callable[[], Any], budget: float = 0.3) -> tuple[Any, float]:
 def _maximum_row(folder: Path, name: str, reading: Any, phi: str, p: str, classes: Any) -> Any:
     table = bh.read_mark(folder / f"{name}.inp", **reading)
 
-    def ours() -> Any:
-        model = bh.Recapture(table, f"~ {phi}", f"~ {p}", heterogeneity=classes)
-        return model.maximize(progress=False)
+    def build() -> Any:
+        return bh.Recapture(table, f"~ {phi}", f"~ {p}", heterogeneity=classes)
 
-    ours()
-    fit, seconds = _timed(ours)
+    build().maximize(progress=False)
+    fit, seconds = _timed(lambda: build().maximize(progress=False))
+    building = _timed(build)[1]
     starts = fit._estimates.details.get("starts", 1)
     deviance, baseline = _timed(lambda: plain(table, phi, p, classes, starts))
     return [
         name, f"phi({phi}) p({p})" + (f", {classes.n} classes" if classes else ""), str(starts),
-        f"{1000 * seconds:.1f}", f"{1000 * baseline:,.0f}", f"{baseline / seconds:.1f}",
-        "met" if baseline >= 20 * seconds else "missed",
+        f"{1000 * seconds:.1f}", f"{1000 * building:.1f}", f"{1000 * baseline:,.0f}",
+        f"{baseline / seconds:.1f}", "met" if baseline >= 20 * seconds else "missed",
         f"{fit.criteria()['deviance']:.3f}", f"{deviance:.3f}",
     ]  # fmt: skip
 
 
 def maximum(folder: Path) -> str:
     header = [
-        "File", "Model", "Starts", "bayeshet ms", "NumPy ms", "Ratio", "Target of 20",
-        "Deviance", "NumPy's",
+        "File", "Model", "Starts", "bayeshet ms", "Of it, building", "NumPy ms", "Ratio",
+        "Target of 20", "Deviance", "NumPy's",
     ]  # fmt: skip
     return harness.markdown(header, [_maximum_row(folder, *fit) for fit in FITS])
 
@@ -155,7 +155,9 @@ def mcmc(folder: Path) -> str:
     inits = {"z": np.where(occasion > last[:, None], 0, np.nan), "raw": [-2.6, 0], "share": 0.3}
     data["z"] = np.where(known, 1, np.nan)
     baseline = jags.run(LATENT_STATES, data, ["b"], inits=inits, seconds=40, pilot=1000)
-    comparison = harness.Comparison("wolves", harness.run_bayeshet(wolf_model, table), baseline, 100)
+    comparison = harness.Comparison(
+        "wolves", harness.run_bayeshet(wolf_model, table), baseline, 100
+    )
     return f"{harness.table([comparison])}\n\n{harness.agreement(comparison)}"
 
 

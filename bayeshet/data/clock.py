@@ -63,6 +63,7 @@ class Clock:
     ) -> None:
         self.records, self.elapsed, self.first = records, elapsed, first
         self.initial_age = np.zeros(len(records)) if initial_age is None else initial_age
+        self._profiles: dict[tuple[tuple[str, ...], bool], tuple[Array, Array]] = {}
         self.words = [word for word in WORDS if word not in records.columns]
         try:
             self.occasions = {} if occasions is None else dict(pd.DataFrame(occasions).items())
@@ -117,11 +118,16 @@ class Clock:
 
     def profiles(self, names: list[str]) -> tuple[Array, Array]:
         """Number the records that share all these covariates; also one record of each."""
-        keys = [np.zeros(len(self.records), np.int64)]
-        keys += [pd.factorize(self.records[column])[0] for column in self.needed(names, self.first)]
-        if set(names) & set(self.words) - {"time", "Time"}:
-            keys += [self.first, pd.factorize(self.initial_age)[0]]
-        return columns.combine(keys)
+        own = tuple(self.needed(names, self.first))
+        since_marking = bool(set(names) & set(self.words) - {"time", "Time"})
+        # Each rate asks, and then the pooling, mostly for the same columns.
+        if (own, since_marking) not in self._profiles:
+            keys = [pd.factorize(self.records[column].array)[0] for column in own]
+            if since_marking:
+                keys += [self.first, pd.factorize(self.initial_age)[0]]
+            alike = np.zeros(len(self.records), np.int32), np.zeros(1, np.intp)
+            self._profiles[own, since_marking] = columns.combine(keys) if keys else alike
+        return self._profiles[own, since_marking]
 
     def learn(self, formula: Formula, learned: dict[str, Any], counts: Array) -> None:
         """Centre and scale individual covariates over animals, not over animal-occasions."""
@@ -152,7 +158,8 @@ class Clock:
             elif stem := self.stem(name):
                 if absent := sorted(set(np.unique(occasion).tolist()) - set(stem)):
                     raise DataError(
-                        f"{name!r} needs the column {listing(f'{name}{t + 1}' for t in absent)}. Add it."
+                        f"{name!r} needs the column "
+                        f"{listing(f'{name}{t + 1}' for t in absent)}. Add it."
                     )
                 stacked = pd.concat([self.records[column] for column in stem.values()])
                 found[name] = stacked.array[
@@ -165,7 +172,8 @@ class Clock:
                 if name in self.occasions and pd.isna(found[name]).any():
                     gaps = np.unique(occasion[pd.isna(found[name])]) + 1
                     raise DataError(
-                        f"The occasion covariate {name!r} is empty on occasion {listing(gaps)}. Fill it in."
+                        f"The occasion covariate {name!r} is empty on occasion {listing(gaps)}. "
+                        "Fill it in."
                     )
         return pd.DataFrame(found, index=self.records.index[record], copy=False)
 

@@ -44,16 +44,17 @@ def digits(table: pd.DataFrame) -> Array:
             "capture_histories() for a column per occasion or raw sightings."
         )
     remedy = "Format the column as Text in the spreadsheet, and read it with read_table()."
-    if columns.is_number(table["ch"]):
+    column = table["ch"]
+    if columns.is_number(column):
         columns.refuse(
             table,
             np.ones(len(table)),
             "Column 'ch' holds numbers, which have lost their leading zeros,",
             remedy,
         )
-    codes, found = pd.factorize(table["ch"])
+    codes, found = pd.factorize(column.array)
     columns.refuse(table, codes < 0, "Column 'ch' is empty", "Fill it in.")
-    texts = [str(text).strip() for text in found.tolist()]
+    texts = [str(text).strip() for text in np.asarray(found, object)]
     strange = np.array([bool(text.strip("01.")) for text in texts])[codes]
     if strange.any():
         example = texts[codes[strange][0]]

@@ -12,7 +12,7 @@ from bayeshet.data.columns import Array
 from bayeshet.data.design import Design
 from bayeshet.data.formula import Formula, parse
 from bayeshet.data.histories import NOT_SAMPLED, Histories
-from bayeshet.effects.heterogeneity import Heterogeneity
+from bayeshet.effects.heterogeneity import Classes, Heterogeneity
 from bayeshet.effects.nodes import Mixing
 from bayeshet.effects.priors import Prior
 from bayeshet.errors import DataError, ModelError, choose
@@ -29,6 +29,14 @@ from bayeshet.results import Results
 
 class RecaptureFit(Fit):
     """A `Fit` with abundance."""
+
+    def criteria(self) -> pd.Series:
+        """As `Fit.criteria`. ``Classes(1)`` has an ICL too, to head a series of class counts."""
+        found = super().criteria()
+        if "BIC" in found and isinstance(self.model._arguments["heterogeneity"], Classes):
+            found["entropy"] = found.get("entropy", 0.0)
+            found["ICL"] = found.get("ICL", found["BIC"])
+        return found
 
     def abundance(self) -> Results:
         """The number of animals present on each occasion after the first, with a 95 % interval."""
@@ -80,8 +88,10 @@ class Recapture(Family):
             table, phi=phi, p=p, heterogeneity=heterogeneity, intervals=intervals,
             occasions=occasions, fixed=fixed, priors=priors, missing=missing,
         )  # fmt: skip
-        self._records = table = timed.counted(table, histories.frequencies(table))
         data = histories.read(table)
+        if not data.counts.all():
+            self._records = table = timed.counted(table, data.counts)
+            data = histories.read(table)
         steps = data.seen.shape[1] - 1
         lengths = clock.lengths(intervals, steps)
         elapsed = np.concatenate([[0], lengths.cumsum()])
@@ -96,12 +106,13 @@ class Recapture(Family):
             table, data = self._records, histories.read(self._records)
             watch = Clock(table, elapsed, data.first, occasions)
         self._clock = tuple(watch.words)
-        fixed_at, mixing = (
-            _fixed(fixed, watch),
-            mixing_for(heterogeneity, list(RATES), "individual"),
-        )
+        fixed_at = _fixed(fixed, watch)
+        if any(map(watch.varies, formulas[1].columns)):
+            # Such an occasion has no level or covariate of its own to predict from.
+            fixed_at[1, _unsampled(data)] = 0.0
+        mixing = mixing_for(heterogeneity, list(RATES), "individual")
         values = np.unique(np.append(fixed_at[~np.isnan(fixed_at)], 0.0))
-        unit, record, starts = _pool(table, data, watch, formulas)
+        unit, record, starts = _pool(data, watch, formulas)
         rows = np.empty((len(starts) - 1, 2, steps), np.int32)
         predictors = []
         for rate, formula in enumerate(formulas):
@@ -119,6 +130,7 @@ class Recapture(Family):
         engine.clock, engine.fixed_at = watch, fixed_at
         releases = (data.seen[:, :-1] == 1).sum(axis=1) - (~data.released & (data.last < steps))
         engine.sample_size = float(releases @ data.counts)
+        engine.record_sizes = releases * data.counts
         engine._information = np.array([2.5, 0.7 + min(steps / 4, releases.max() + 1.0)])
         engine.notes.append("Coefficients are on the logit scale.")
         self._adopt(engine)
@@ -137,16 +149,20 @@ class Recapture(Family):
         fixed: Array,
         mixing: Mixing,
     ) -> tuple[Predictor, Array, Array]:
-        """The rate's distinct rows; each profile's row on each interval, or -1; each record's profile."""
-        name, steps = RATES[rate], np.arange(len(fixed))
+        """The predictor; each profile's row on each interval, or -1; and each record's profile."""
+        name = RATES[rate]
         profile, example = watch.profiles(formula.columns)
         until = np.where(data.released, len(fixed), data.last)
-        at_risk = np.zeros((len(example), len(fixed)))
-        for t in steps[np.isnan(fixed)]:
-            sampled = data.seen[:, t + 1] != NOT_SAMPLED if rate else True
-            at_risk[:, t] = np.bincount(
-                profile, data.counts * ((data.first <= t) & (t < until) & sampled), len(example)
-            )
+        # Animals join at marking and leave at a loss, so the numbers at risk are a running sum.
+        flow = np.zeros((len(example), len(fixed) + 1))
+        np.add.at(flow, (profile, data.first), data.counts)
+        np.subtract.at(flow, (profile, until), data.counts)
+        at_risk = flow.cumsum(axis=1)[:, :-1]
+        if rate:
+            who, when = np.nonzero(data.seen[:, 1:] == NOT_SAMPLED)
+            marked = (data.first[who] <= when) & (when < until[who])
+            np.subtract.at(at_risk, (profile[who], when), data.counts[who] * marked)
+        at_risk *= np.isnan(fixed)
         used = at_risk > 0
         if not used.any():
             if np.isnan(fixed).any():
@@ -223,7 +239,7 @@ def _fixed(fixed: Mapping[str, Any] | None, watch: Clock) -> Array:
         choose("rate", name, RATES)
         rate = RATES.index(name)
         for occasion, value in given.items() if isinstance(given, Mapping) else [(None, given)]:
-            if not isinstance(value, int | float) or not 0 <= value <= 1:
+            if not isinstance(value, int | float | np.number) or not 0 <= value <= 1:
                 raise ModelError(f"{name} is a probability, so it cannot be fixed at {value!r}.")
             where: Any = (
                 slice(None)
@@ -238,14 +254,18 @@ def _fixed(fixed: Mapping[str, Any] | None, watch: Clock) -> Array:
     return np.stack([found[0, :-1], found[1, 1:]])
 
 
-def _pool(
-    table: pd.DataFrame, data: Histories, watch: Clock, formulas: list[Formula]
-) -> tuple[Array, Array, Array]:
+def _unsampled(data: Histories) -> Array:
+    """The intervals that end in a dot for every animal marked by then."""
+    dots = data.seen[:, 1:] == NOT_SAMPLED
+    unmarked = data.first[:, None] > np.arange(dots.shape[1])
+    return dots.any(axis=0) & (dots | unmarked).all(axis=0)
+
+
+def _pool(data: Histories, watch: Clock, formulas: list[Formula]) -> tuple[Array, Array, Array]:
     """Each record's unit, a record of each unit, and where each profile's units start."""
     profile = watch.profiles([name for formula in formulas for name in formula.columns])[0]
     if (dots := data.seen == NOT_SAMPLED).any():
         profile = columns.combine([profile, *np.packbits(dots, axis=1).T.astype(np.int32)])[0]
-    unit, record = columns.combine(
-        [profile, data.first, pd.factorize(table["ch"])[0], 1 * data.released]
-    )
+    captures = np.packbits(data.seen == 1, axis=1).T.astype(np.int32)
+    unit, record = columns.combine([profile, data.first, *captures, 1 * data.released])
     return unit, record, np.searchsorted(profile[record], np.arange(profile.max() + 2))

@@ -105,7 +105,7 @@ class RecaptureLikelihood(Regression):
         )[0]
 
     def histories(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Simulated histories [animal, occasion] from the same first captures, and who was released."""
+        """Simulated histories [animal, occasion] from the same markings, and who was released."""
         pooled, unit = self.pooled, self.units.of_animal()[1]
         profile = np.searchsorted(pooled.starts, unit, "right") - 1
         effects = self.mixing.simulate(theta[self.parameters.mixing_at], len(unit), rng)

@@ -38,7 +38,12 @@ def over_time(fit: Any, clock: Clock, occasions: Array, y_label: str) -> list[An
     yearly = any(effect.names == ("time",) for _, effect in engine.parameters.crossed)
     table = fit.predict(rows, "estimated" if yearly else "average")
     panels = ("rate",) if "rate" in table else ()
-    caption = "Other covariates are at their mean; ages are those of the first animals marked."
+    used = {name for p in engine.predictors for name in p.design.formula.covariates}
+    caption = "Estimates with 95 % intervals."
+    if used - {"group", *clock.words, *clock.occasions}:
+        caption += " Individual covariates are at their mean or commonest level."
+    if used & set(clock.words) - {"time", "Time"}:
+        caption += " Ages and cohorts are those of the first animals marked."
     style = "points" if len(occasions) <= 15 else "line"
     found = [
         Curves(

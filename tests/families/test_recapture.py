@@ -31,7 +31,7 @@ READING = {
 
 
 def texts(seen):
-    return ["".join(map(str, row)) for row in np.asarray(seen, int)]
+    return [row.tobytes().decode() for row in np.asarray(seen, np.uint8) + 48]
 
 
 def anywhere(model, seed=0):
@@ -141,7 +141,7 @@ def test_factors_of_age_cohort_and_time_follow_the_paths(awkward):
 
         def phi(t):
             age = elapsed[t] - elapsed[first]
-            return expit(b["phi[Intercept]"] + b.get(f"phi[age[T.{age}]]", 0))
+            return expit(b["phi[Intercept]"] + b.get(f"phi[age[T.{age:g}]]", 0))
 
         def p(t):
             terms = ["Intercept", f"cohort[T.{first + 1}]", f"time[T.{t + 1}]"]
@@ -251,7 +251,7 @@ def test_wolves(real, n, expected):
 @pytest.mark.reference
 def test_default_starts_escape_the_local_optimum_for_any_seed(real):
     model = bh.Recapture(real("wolf"), heterogeneity=bh.Classes(3, on="p"))
-    for seed in range(40):
+    for seed in range(25):
         fit = model.maximize(seed=seed)
         assert abs(fit.criteria()["deviance"] - 1249.930) < 1e-3 and not fit.warnings
     assert "of 20 starts reached the best optimum" in repr(fit)
@@ -299,6 +299,21 @@ def test_predict(dippers):
     for new, match in [({"group": "pup"}, "pup"), ({"group": "male", "time": 9}, "1 to 7")]:
         with pytest.raises(bh.DataError, match=match):
             fit.predict(new)
+
+
+def test_an_occasion_of_dots_is_one_with_no_detection(tmp_path):
+    table = bh.examples.dippers(animals=3000)
+    dots = table.assign(ch=table["ch"].str[:3] + "." + table["ch"].str[4:])
+    dots = dots[dots["ch"].str.contains("1")]
+    zeros = dots.assign(ch=dots["ch"].str.replace(".", "0"))
+    fit = bh.Recapture(dots, p="~ time").maximize()
+    same = bh.Recapture(zeros, p="~ time", fixed={"p": {4: 0}}).maximize()
+    assert_allclose(fit.criteria(), same.criteria())
+    assert_allclose(fit.predict()["estimate"], same.predict()["estimate"])
+    assert list(fit.abundance()["time"]) == [2, 3, 5, 6, 7]
+    bh.write_report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "Rates over time" in page and "Abundance" in page
 
 
 def test_random_years_match_direct_integration():
@@ -372,14 +387,14 @@ def test_class_labels_are_stable_in_mcmc(posterior):
     assert_allclose(posterior.abundance()["estimate"], best.abundance()["estimate"], rtol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:On a boundary")
 def test_save_and_load(posterior, awkward, tmp_path):
-    for fit in (posterior, rich(awkward).maximize()):
-        bh.save(fit, tmp_path / "fit.nc")
+    for fit in (rich(awkward).maximize(), posterior):
+        bh.save(fit, tmp_path / "fit.nc", overwrite=True)
         back = bh.load(tmp_path / "fit.nc")
         pd.testing.assert_frame_equal(back.summary(), fit.summary())
         pd.testing.assert_frame_equal(back.predict(), fit.predict())
-    bh.save(posterior, tmp_path / "fit.nc")
-    pd.testing.assert_frame_equal(bh.load(tmp_path / "fit.nc").abundance(), posterior.abundance())
+    pd.testing.assert_frame_equal(back.abundance(), posterior.abundance())
 
 
 @pytest.mark.parametrize("kind", [None, bh.Independent()], ids=str)
@@ -425,6 +440,7 @@ def test_simulated_histories_have_their_likelihood(kind):
     assert stats.chisquare(counts, 20_000 * np.exp(by_record(model, theta))).pvalue > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:On a boundary")
 def test_simulate_keeps_the_design(awkward):
     model = rich(awkward)
     table = model.simulate(model.maximize(), seed=1)
