@@ -124,6 +124,8 @@ class Mixing:
     """
 
     size = scales = classes = axes = 0
+    # Whether the prior is normal in the SDs and loadings themselves.
+    light_tails = False
 
     def __init__(self, rates: list[str], on: list[int], grouping: str) -> None:
         self.rates, self.on, self.grouping = rates, on, grouping

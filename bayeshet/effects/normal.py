@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayeshet import limits
-from bayeshet.effects.covariance import Covariance
+from bayeshet.effects.covariance import ChenDunsonCovariance, Covariance
 from bayeshet.effects.nodes import ZERO, Block, Mixing, Nodes
 from bayeshet.kernels import grid
 from bayeshet.kernels.jit import Array
@@ -55,6 +55,7 @@ class NormalMixing(Mixing):
     def __init__(self, rates: list[str], on: list[int], grouping: str, prior: Covariance) -> None:
         super().__init__(rates, on, grouping)
         self.prior, self.size = prior, prior.size
+        self.light_tails = isinstance(prior, ChenDunsonCovariance)
         self.scales = len(on) * prior.free_scales
         self.axes = len(on) if prior.correlated else 1
 

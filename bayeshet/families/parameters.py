@@ -59,7 +59,6 @@ class Parameters:
             raise ModelError("The model has no parameters. Add a term to the formula.")
         self._choose_priors(given, len(names))
         groups = [(e.first, e.where.stop, e.sd_at) for _, e in self.crossed]
-        bounds = [(at, p.lower, p.upper) for at, _, p in self.scales if isinstance(p, Uniform)]
         widths = np.where(np.arange(len(names)) < coefficients, 0.0, 1.0)
         for predictor, where in self.class_intercepts():
             widths[where] = 3 * predictor.scale
@@ -72,9 +71,24 @@ class Parameters:
             self._scaling(len(names)),
             widths,
             np.concatenate(information),
-            np.array(bounds, float).reshape(-1, 3),
+            self._warps(),
             names[self.mixing_at][: 0 if mixing.classes else len(mixing.on)],
         )
+
+    def _warps(self) -> Array:
+        priors = {at: prior for at, _, prior in self.scales}
+        rows = [
+            (at, kernels.WITHIN, p.lower, p.upper)
+            for at, p in priors.items()
+            if isinstance(p, Uniform)
+        ]
+        for k in range(0 if self.mixing.classes else self.mixing.size):
+            at, light = self.mixing_at.start + k, self.mixing.light_tails
+            if k < len(self.mixing.on) and (light or isinstance(priors.get(at), HalfNormal)):
+                rows.append((at, kernels.SOFT, 0.3 * self.predictors[self.mixing.on[k]].scale, 0.0))
+            elif light:
+                rows.append((at, kernels.LOADING, 0.0, 0.0))
+        return np.array(rows, float).reshape(-1, 4)
 
     def _sd_name(self, predictor: Predictor, grouping: str) -> str:
         return f"sd_{grouping}" + f"[{predictor.name}]" * (len(self.predictors) > 1)

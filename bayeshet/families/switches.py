@@ -43,8 +43,8 @@ class Configuration:
         self.blank[where.start : where.start + len(on)] = OFF
         self.own, self.where = slice(where.start, where.start + self.prior.size), where
         gone, outer = int((~keep).sum()), self.keep[self.keep < layout.outer]
-        bounds = layout.bounds.copy()
-        bounds[:, 0] = np.searchsorted(self.keep, bounds[:, 0])
+        warps = layout.warps[keep[layout.warps[:, 0].astype(int)]]
+        warps[:, 0] = np.searchsorted(self.keep, warps[:, 0])
         self.layout = replace(
             layout,
             names=[layout.names[at] for at in outer],
@@ -52,7 +52,7 @@ class Configuration:
             groups=layout.groups - gone,
             scaling=layout.scaling[np.ix_(outer, outer)],
             widths=layout.widths[outer],
-            bounds=bounds,
+            warps=warps,
         )
         self.units, self.level, self.classes = engine.units, engine.level, 0
         self.axes = min(engine.axes, int(on.sum()))

@@ -37,8 +37,8 @@ class Layout:
         For each parameter past the coefficients, a change that would matter; 0 for the rest.
     information
         A rough curvature of the log likelihood in each effect.
-    bounds
-        Rows of (position, lower, upper) for SDs with a uniform prior.
+    warps
+        How the sampler reaches some parameters; see `kernels.priors.unbound`.
     spreads
         The names of the log SDs of individual effects.
     """
@@ -51,7 +51,7 @@ class Layout:
     scaling: Array
     widths: Array
     information: Array
-    bounds: Array
+    warps: Array
     spreads: list[str]
 
     @property

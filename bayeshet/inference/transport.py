@@ -18,22 +18,27 @@ from bayeshet.kernels import priors, transport
 
 
 class Posterior:
-    """A model's log posterior over free values: SDs with a uniform prior are mapped inside it."""
+    """A model's log posterior over the free values that its layout's warps map to parameters."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.bounds = model, model.layout.bounds
+        self.model, self.warps = model, model.layout.warps
         self._joint = with_effects(self._outer, model.layout)
 
     def _outer(self, theta: Array) -> tuple[float, Array]:
         value, gradient = self.model.log_likelihood(theta)
-        prior, d_prior = self.model.log_prior(theta)
+        if not value > -np.inf:
+            return -np.inf, gradient
+        try:
+            prior, d_prior = self.model.log_prior(theta)
+        except (ArithmeticError, np.linalg.LinAlgError):
+            return -np.inf, gradient
         gradient += d_prior
         return value + prior, gradient
 
     def _free(self, density: Objective, x: Array) -> tuple[float, Array]:
-        if not len(self.bounds):
+        if not len(self.warps):
             return density(x)
-        theta, slope, d_jacobian, jacobian = priors.unbound(x, self.bounds)
+        theta, slope, d_jacobian, jacobian = priors.unbound(x, self.warps)
         value, gradient = density(theta)
         return value + jacobian, gradient * slope + d_jacobian
 
@@ -47,7 +52,7 @@ class Posterior:
         return self._free(self.model.log_prior, x)
 
     def theta(self, x: Array) -> Array:
-        return priors.unbound(x, self.bounds)[0] if len(self.bounds) else x
+        return priors.unbound(x, self.warps)[0] if len(self.warps) else x
 
 
 class Transport:
@@ -107,11 +112,12 @@ class Transport:
         """Add a `Bend` for each of these log SDs that is uncertain enough to need one."""
         if len(self.root) < self.size or self.size < 2:
             return
+        theta, slopes = priors.unbound(self.centre, self.posterior.warps)[:2]
         for at in positions:
-            width = float(np.linalg.norm(self.root[at]))
-            if 0.11 < width < 0.7 and self.centre[at] > -1.2:
+            length = float(np.linalg.norm(self.root[at]))
+            if 0.11 < (width := length * slopes[at]) < 0.45 and theta[at] > -0.7:
                 with np.errstate(all="ignore"):
-                    self.layers.insert(0, Bend(self, self.root[at] / width, self.centre[at], width))
+                    self.layers.insert(0, Bend(self, self.root[at] / length, theta[at], width))
 
     def log_volume(self) -> float:
         """The constant part of the log Jacobian."""

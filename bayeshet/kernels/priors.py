@@ -7,6 +7,7 @@ import numpy as np
 from bayeshet.kernels.jit import Array, small_kernel
 
 HALF_NORMAL, UNIFORM, GAMMA_PRECISION, LOG_NORMAL = 0, 1, 2, 3
+WITHIN, SOFT, LOADING = 0, 1, 2
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -70,20 +71,30 @@ def random_effects(theta: Array, groups: Array, gradient: Array) -> float:
 
 
 @small_kernel
-def unbound(x: Array, bounds: Array) -> tuple[Array, Array, Array, float]:
-    """Map free values to log SDs within bounds, whose rows are (position, lower, upper).
+def unbound(x: Array, warps: Array) -> tuple[Array, Array, Array, float]:
+    """Map free values to parameters; rows of warps are (position, kind, a, b).
 
-    Far from both limits the map is the identity. Returns theta, its slope in x, the slope of
-    the log Jacobian, and the log Jacobian.
+    WITHIN keeps a log SD between the SDs a and b. SOFT makes an SD linear in x above about a, and
+    LOADING makes a loading linear: under their light-tailed priors, the plain log and asinh have
+    a cliff on which NUTS diverges. Each is the identity for small values.
+
+    Returns theta, its slope in x, the slope of the log Jacobian, and the log Jacobian.
     """
     theta, slope, d_jacobian, jacobian = x.copy(), np.ones(x.size), np.zeros(x.size), 0.0
-    for row in range(bounds.shape[0]):
-        at, lower, width = int(bounds[row, 0]), bounds[row, 1], bounds[row, 2] - bounds[row, 1]
-        share = 1.0 / (1.0 + width * math.exp(-x[at]))
-        rest = 1.0 / (1.0 + math.exp(x[at]) / width)
-        sd = lower + width * share
-        theta[at] = math.log(sd)
-        slope[at] = width * share * rest / sd
+    for row in range(warps.shape[0]):
+        at, kind, a, b = int(warps[row, 0]), warps[row, 1], warps[row, 2], warps[row, 3]
+        if kind == LOADING:
+            theta[at], slope[at] = math.asinh(x[at]), 1.0 / math.sqrt(1.0 + x[at] ** 2)
+            d_jacobian[at] = -x[at] * slope[at] ** 2
+        else:
+            width = b - a if kind == WITHIN else a
+            y = x[at] - math.log(width)
+            share, rest = 1.0 / (1.0 + math.exp(-y)), 1.0 / (1.0 + math.exp(y))
+            if kind == WITHIN:
+                sd, rise, turn = a + width * share, width * share * rest, rest - share
+            else:
+                sd, rise, turn = a * (max(y, 0.0) + math.log1p(math.exp(-abs(y)))), a * share, rest
+            theta[at], slope[at] = math.log(sd), rise / sd
+            d_jacobian[at] = turn - slope[at]
         jacobian += math.log(slope[at])
-        d_jacobian[at] = rest - share - slope[at]
     return theta, slope, d_jacobian, jacobian
