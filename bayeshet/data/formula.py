@@ -7,7 +7,20 @@ from dataclasses import dataclass
 from bayeshet import limits
 from bayeshet.errors import FormulaError, unknown
 
-FUNCTIONS = ("center", "scale", "log", "exp", "sqrt", "I", "C", "poly", "bs", "ns", "block")
+FUNCTIONS = (
+    "center",
+    "scale",
+    "log",
+    "exp",
+    "sqrt",
+    "I",
+    "C",
+    "poly",
+    "bs",
+    "ns",
+    "block",
+    "strata",
+)
 OUTCOMES = ("Surv", "Interval")
 _BINDING = {
     "|": 1, "&": 2, "==": 3, "!=": 3, "<": 3, "<=": 3, ">": 3, ">=": 3,

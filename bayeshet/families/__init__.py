@@ -7,6 +7,7 @@ from bayeshet.errors import choose
 
 # Registering a family here makes it known to the package, to model files and to saved fits.
 FAMILIES = {
+    "Cox": "cox",
     "KnownFate": "known_fate",
     "LinearMixed": "linear_mixed",
     "NestSurvival": "nest_survival",

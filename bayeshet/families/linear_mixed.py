@@ -15,7 +15,7 @@ from bayeshet.data.formula import OUTCOMES, parse
 from bayeshet.effects.heterogeneity import Heterogeneity
 from bayeshet.effects.priors import HalfNormal, Prior
 from bayeshet.errors import DataError, FormulaError, ModelError
-from bayeshet.families import prediction
+from bayeshet.families import explicit, prediction
 from bayeshet.families.family import Family
 from bayeshet.families.grouped import Grouped, group
 from bayeshet.families.parameters import Extra
@@ -96,6 +96,20 @@ class _Gaussian(Regression):
             self._bin_counts, *self._sds(theta),
         )  # fmt: skip
         return Evaluation(pointwise, [d_eta], d_residual, d_unit)
+
+    def _row_terms(self, eta: Array, extras: Array) -> tuple[float, Array]:
+        sd, bins = math.exp(extras[0]), np.zeros(len(eta), np.int32)
+        sums = self._size, self._mean, self._squares
+        value, gradient, *_ = gaussian.summed_out(eta, *sums, bins, np.ones(1), sd, 0.0)
+        return value[0], gradient
+
+    def sparse_form(self) -> Any:
+        # Either Laplace method is exact here; the sparse one is faster with many effects.
+        if not self._related and (self.layout.size - self.layout.outer <= 100 or self.classes):
+            return None
+        return explicit.form(
+            self, explicit.independent_rows(self._row_terms, self.predictors[0].scale), True
+        )
 
     def total(self, pointwise: Array) -> float:
         return pointwise.dot(self._bin_counts)

@@ -117,7 +117,9 @@ class Linear:
         known = [
             e for e in predictor.crossed if effects == "estimated" and set(e.names) <= set(new)
         ]
-        self.known = [(effect, effect.lookup(new)) for effect in known]
+        self.known = [(e, e.lookup(new)) for e in known if e.kinship is None]
+        # An animal without data of its own takes its parents' mean, and keeps some variance.
+        self.inherited = [(e, *e.expected(new)) for e in known if e.kinship is not None]
         self.averaged = [e for e in predictor.crossed if all(e is not k for k in known)]
         if (
             strict
@@ -134,7 +136,16 @@ class Linear:
         eta = theta[:, self.predictor.where] @ self.design.T
         for effect, codes in self.known:
             eta += self.engine.parameters.effects(theta, effect)[:, codes]
+        for effect, weights, _ in self.inherited:
+            eta += self.engine.parameters.effects(theta, effect) @ weights.T
         return eta
+
+    def variance(self, theta: Array, averaged: Any = None) -> Array:
+        """Of the normal effects left to average over: [draw, row], or [draw, 1]."""
+        variance = self.spread(theta, averaged)[2][:, None] ** 2
+        for effect, _, share in self.inherited:
+            variance = variance + np.exp(2 * theta[:, [effect.sd_at]]) * share
+        return variance
 
     def spread(self, theta: Array, averaged: Any = None) -> tuple[Array, Array, Array]:
         """What is added to eta: a normal mixture with centres and shares [draw, k], SD [draw]."""
@@ -159,11 +170,12 @@ class Linear:
         steepness: float = 1.0,
     ) -> Array:
         """The mean of response(eta + effects), as [draw, row, version]."""
-        eta, (centres, shares, sd) = self.eta(theta), self.spread(theta, averaged)
+        eta, (centres, shares, _) = self.eta(theta), self.spread(theta, averaged)
+        sd = np.sqrt(self.variance(theta, averaged))
         nodes, weights = normal_nodes(float(sd.max()) * steepness)
         values = [
             sum(
-                w * response(eta + (centre + z * sd)[:, None])
+                w * response(eta + centre[:, None] + z * sd)
                 for z, w in zip(nodes, weights, strict=True)
             )
             for centre in centres.T
@@ -189,7 +201,11 @@ def quantity(
     random = bool(engine.mixing.on or engine.parameters.crossed)
     note = f"{what}, {_MEANING[effects]}." if random else f"{what}."
     return Quantity(
-        labels.assign(effects=effects), lambda t: function(t).reshape(len(t), -1), link, [note]
+        labels.assign(effects=effects),
+        lambda t: function(t).reshape(len(t), -1),
+        link,
+        [note],
+        reads_effects=effects == "estimated",
     )
 
 

@@ -39,6 +39,12 @@ class Crossed:
     def where(self) -> slice:
         return slice(self.first, self.first + len(self.levels))
 
+    def expected(self, table: pd.DataFrame) -> tuple[Any, Array]:
+        """For a pedigree: each new row as weights on the members, and its leftover variance."""
+        codes, levels = columns.grouping(table, self.names)
+        weights, share = self.kinship.expected(levels, self.names[0])
+        return weights.tocsr()[codes], share[codes]
+
     def lookup(self, table: pd.DataFrame) -> Array:
         """The level of each new row."""
         codes, levels = columns.grouping(table, self.names)

@@ -17,7 +17,7 @@ from bayeshet.effects.heterogeneity import Heterogeneity
 from bayeshet.effects.nodes import ZERO
 from bayeshet.effects.priors import Normal, Prior
 from bayeshet.errors import DataError, ModelError, choose
-from bayeshet.families import prediction
+from bayeshet.families import explicit, prediction
 from bayeshet.families.family import Family
 from bayeshet.families.grouped import Grouped, group
 from bayeshet.families.parameters import Extra
@@ -103,6 +103,16 @@ class _Lifetime(Regression):
         eta, extras = self.shifted(theta, effects)[0], theta[self.parameters.extras_at]
         entry = self._entry_table(0, eta, extras, ZERO).log_scale if self._late else 0.0
         return self.table(0, eta, extras, ZERO).log_scale - entry
+
+    def _row_terms(self, eta: Array, extras: Array) -> tuple[float, Array]:
+        whole, entry = (table(0, eta, extras, ZERO) for table in (self.table, self._entry_table))
+        return (whole.log_scale - entry.log_scale).sum(), (whole.scores - entry.scores)[:, 0]
+
+    def sparse_form(self) -> Any:
+        if not self._related:
+            return None
+        rows = explicit.independent_rows(self._row_terms, 1e-3)
+        return explicit.form(self, rows, False, explicit.PEDIGREE_CAVEAT)
 
     def new_effects(self, theta: Array, rng: np.random.Generator) -> Array:
         """Groups that entered late had survived so far, so the frail are scarce among them."""
@@ -206,10 +216,10 @@ class _Lifetime(Regression):
         from scipy.special import gammaln
 
         shape = self.shape(theta[:, self.parameters.extras_at])[:, None]
-        eta, (centres, shares, sd) = linear.eta(theta), linear.spread(theta)
+        eta, (centres, shares, _) = linear.eta(theta), linear.spread(theta)
         slope = 1.0 if self.log_times else -1 / shape
         base = 0.5 / shape**2 if self.log_normal else gammaln(1 + 1 / shape)
-        base = base + 0.5 * (slope * sd[:, None]) ** 2
+        base = base + 0.5 * slope**2 * linear.variance(theta)
         return linear.combine(
             [np.exp(base + slope * (eta + c[:, None])) for c in centres.T], shares
         )

@@ -31,8 +31,12 @@ class Draws:
         """Up to `count` draws, evenly spaced."""
         return self.flat[np.unique(np.linspace(0, len(self.flat) - 1, count).astype(int))]
 
+    def values(self, quantity: Quantity) -> Array:
+        noise = np.random.default_rng(0).normal(size=(len(self.flat), 1))
+        return quantity(self.flat, noise)
+
     def summarise(self, quantity: Quantity) -> pd.DataFrame:
-        values = quantity(self.flat)
+        values = self.values(quantity)
         with np.errstate(all="ignore"):
             lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975], axis=0)
             mean, sd = values.mean(axis=0), values.std(axis=0, ddof=1)
@@ -40,10 +44,10 @@ class Draws:
         return pd.DataFrame(columns, quantity.labels.index)
 
     def quantiles(self, quantity: Quantity, levels: list[float]) -> Array:
-        return np.quantile(quantity(self.flat), levels, axis=0)
+        return np.quantile(self.values(quantity), levels, axis=0)
 
     def probability_positive(self, quantity: Quantity) -> Array:
-        return (quantity(self.flat) > 0).mean(axis=0)
+        return (self.values(quantity) > 0).mean(axis=0)
 
 
 @dataclass
@@ -51,7 +55,6 @@ class Optimum:
     """The estimate varies along each column of `directions`, with `variances`.
 
     An infinite variance marks a direction that the data do not pin down. `k` counts parameters.
-    `effect_sds` stands in for crossed effects too many to have directions of their own.
     """
 
     theta: Array
@@ -59,7 +62,6 @@ class Optimum:
     k: int
     directions: Array
     variances: Array
-    effect_sds: Array = field(default_factory=lambda: np.zeros(0))
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
@@ -80,6 +82,9 @@ class Optimum:
         values, slopes = self.slopes(quantity)
         squares, known = slopes**2, np.isfinite(self.variances)
         sd = np.sqrt(self.variances[known] @ squares[known] * self.details.get("c_hat", 1.0))
+        if quantity.noisy is not None:
+            up, down = quantity(self.spread(2), np.array([[1e-3], [-1e-3]]))
+            sd = np.hypot(sd, (up - down) / 2e-3 * self.details.get("c_hat", 1.0) ** 0.5)
         if not known.all():
             loose = squares[~known].sum(axis=0) >= 1e-6 * squares.sum(axis=0)
             edge = np.isin(np.broadcast_to(quantity.link, sd.shape), ("logit", "atanh")) & (

@@ -19,7 +19,7 @@ from bayeshet.errors import (
     unknown,
     warn,
 )
-from bayeshet.inference import criteria, diagnostics, idata, individuals, predictive, profile
+from bayeshet.inference import criteria, diagnostics, idata, individuals, predictive
 from bayeshet.inference.estimates import Draws, Optimum
 from bayeshet.inference.inclusion import Switches
 from bayeshet.inference.protocol import Model, parameters
@@ -80,8 +80,22 @@ class Fit:
             raise ModelError(f"{what} needs maximum likelihood. Fit with model.maximize().")
         return self._estimates
 
+    @functools.cached_property
+    def _with_effects(self) -> Any:
+        """The estimates, with the uncertainty of crossed effects where that is not stored."""
+        if not isinstance(self._estimates, Optimum) or "sparse" not in self._estimates.details:
+            return self._estimates
+        from bayeshet.inference import sparse_laplace
+
+        return sparse_laplace.with_effects(
+            self._engine, self._engine.sparse_form(), self._estimates
+        )
+
+    def _for(self, quantity: Quantity) -> Any:
+        return self._with_effects if quantity.reads_effects else self._estimates
+
     def _table(self, quantity: Quantity, **extra: Any) -> Results:
-        table = self._estimates.summarise(quantity).iloc[:, :4].assign(**extra)
+        table = self._for(quantity).summarise(quantity).iloc[:, :4].assign(**extra)
         labels = quantity.labels.rename(columns=lambda c: f"{c}_" if c in table.columns else c)
         return results(pd.concat([table, labels], axis=1), quantity.notes, self.warnings)
 
@@ -142,7 +156,7 @@ class Fit:
         """Posterior draws [draw, row] of what `predict` summarises, to carry into a projection."""
         found = self._draws("draws()")
         self._warn()
-        return self._quantity(new, effects, options)(found.flat)
+        return found.values(self._quantity(new, effects, options))
 
     def contrast(
         self, new: Conditions, against: Conditions, effects: str = "average", **options: Any
@@ -161,7 +175,7 @@ class Fit:
             if name in second.labels and first.labels[name].equals(second.labels[name])
         ]
         quantity = contrast(first, second, shared)
-        return self._table(quantity, p_positive=self._estimates.probability_positive(quantity))
+        return self._table(quantity, p_positive=self._for(quantity).probability_positive(quantity))
 
     def profile(
         self, names: str | Sequence[str] | None = None, new: Conditions = None, **options: Any
@@ -170,14 +184,24 @@ class Fit:
         optimum = self._optimum("profile()")
         quantity, effects = parameters(self._engine), options.pop("effects", "average")
         if new is not None:
+            if "sparse" in optimum.details:
+                raise ModelError(
+                    "With this many random effects, only SDs have a profile. Use predict()."
+                )
             quantity = self._quantity(new, effects, options)
         table, index = self._table(quantity), quantity.labels.index
+        if "sparse" in optimum.details:
+            index = index[index.astype(str).str.startswith("sd_")]
         chosen = list(index) if names is None else [names] if isinstance(names, str) else names
         for name in chosen:
-            choose("parameter", name, index)
-        rows = index.get_indexer(chosen)
+            choose("parameter with a profile", name, index)
+        rows = quantity.labels.index.get_indexer(chosen)
         table = table.iloc[rows].copy()
-        table[["lower", "upper"]] = profile.intervals(self._engine, optimum, quantity, rows)
+        if "sparse" in optimum.details:
+            from bayeshet.inference.sparse_laplace import sd_intervals as intervals
+        else:
+            from bayeshet.inference.profile import intervals
+        table[["lower", "upper"]] = intervals(self._engine, optimum, quantity, rows)
         return results(
             table, ["lower and upper are 95 % profile-likelihood limits."], self.warnings
         )
@@ -267,15 +291,11 @@ class Fit:
                 "upper": upper,
             }
             return results(pd.DataFrame(columns), warnings=self.warnings)
-        table = found.summarise(parameters(engine, effects=True)).iloc[:, :4]
-        if isinstance(found, Optimum) and len(found.effect_sds):
-            table["sd"] = found.effect_sds
-            table["lower"], table["upper"] = (
-                table["estimate"] + z * 1.959964 * table["sd"] for z in (-1, 1)
-            )
+        table = self._with_effects.summarise(parameters(engine, effects=True)).iloc[:, :4]
         labels = [(v.dimension, x, v.name.split("_effect")[0]) for v in crossed for x in v.labels]
         table.index = pd.MultiIndex.from_tuples(labels, names=["grouping", grouping, "rate"])
-        return results(table.xs(grouping, level=0), warnings=self.warnings)
+        notes = [] if self._with_effects is found else self._with_effects.notes
+        return results(table.xs(grouping, level=0), notes, self.warnings)
 
     def random_effect_draws(self, draws: int = 1000) -> pd.DataFrame:
         """Joint draws of individual effects: a row per draw, a column per individual and rate."""

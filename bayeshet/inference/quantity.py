@@ -47,18 +47,27 @@ class Variable(NamedTuple):
 class Quantity:
     """`function` maps parameters [draw, parameter] to values [draw, row of `labels`].
 
-    `link` (one, or one per row) is the scale on which a Wald interval is symmetric.
+    `link` (one, or one per row) is the scale on which a Wald interval is symmetric. `noisy` is
+    the function with a second argument, standard normal noise [draw, 1], for uncertainty that the
+    parameters do not carry. `reads_effects` says that crossed effects enter the values.
     """
 
     labels: pd.DataFrame
     function: Callable[[Array], Array]
     link: str | list[str] = "identity"
     notes: list[str] = field(default_factory=list)
+    noisy: Callable[[Array, Array], Array] | None = None
+    reads_effects: bool = False
 
-    def __call__(self, theta: Array) -> Array:
+    def __call__(self, theta: Array, noise: Array | None = None) -> Array:
         step = max(1, 400_000 // max(len(self.labels), 1))
         with np.errstate(over="ignore", under="ignore", divide="ignore", invalid="ignore"):
-            parts = [self.function(theta[at : at + step]) for at in range(0, len(theta), step)]
+            parts = [
+                self.function(theta[part])
+                if noise is None or self.noisy is None
+                else self.noisy(theta[part], noise[part])
+                for part in (slice(at, at + step) for at in range(0, len(theta), step))
+            ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def interval(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
@@ -77,10 +86,12 @@ class Quantity:
 def contrast(first: Quantity, second: Quantity, keep: list[str]) -> Quantity:
     """`first` against `second`: differences, then percent changes. `keep` names shared labels."""
 
-    def function(theta: Array) -> Array:
-        a, b = first(theta), second(theta)
+    def function(theta: Array, noise: Array | None = None) -> Array:
+        a, b = first(theta, noise), second(theta, noise)
         return np.hstack([a - b, 100 * (a - b) / np.abs(b)])
 
     kinds = ("difference", "percent change")
     labels = pd.concat([first.labels[keep].assign(contrast=kind) for kind in kinds])
-    return Quantity(labels[["contrast", *keep]].reset_index(drop=True), function, notes=first.notes)
+    labels = labels[["contrast", *keep]].reset_index(drop=True)
+    noisy = function if first.noisy else None
+    return Quantity(labels, function, "identity", first.notes, noisy, first.reads_effects)

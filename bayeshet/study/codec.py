@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshet.effects import heterogeneity, priors
+from bayeshet.effects.pedigree import Pedigree
 from bayeshet.errors import StorageError
 
 SPECIFICATIONS = {kind.__name__: kind for kind in (*priors.KINDS, *heterogeneity.KINDS)}
@@ -77,6 +78,8 @@ def encode(value: Any) -> Any:
     if type(value) in SPECIFICATIONS.values():
         fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"type": type(value).__name__, "fields": fields}
+    if isinstance(value, Pedigree):
+        return {"type": "pedigree", "table": encode(value._table), "absent": value._absent}
     raise StorageError(f"A {type(value).__name__} cannot be saved. Use numbers, text and tables.")
 
 
@@ -92,6 +95,9 @@ def decode(stored: Any) -> Any:
         name, index = stored["index"]
         table = pd.DataFrame({key: _series(column) for key, column in stored["columns"]})
         return table.set_axis(pd.Index(_series(index), name=name))
+    if kind == "pedigree":
+        table = decode(stored["table"])
+        return Pedigree(table, *table.columns, absent=stored["absent"])
     if kind == "dict":
         pairs = [(decode(key), decode(value)) for key, value in stored["items"]]
         return {tuple(key) if isinstance(key, list) else key: value for key, value in pairs}

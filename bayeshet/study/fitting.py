@@ -76,7 +76,13 @@ class Fitting:
         self.extras = [plan(keys[name], self) for name, plan in EXTRAS.items() if name in keys]
 
     def _resolved(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        return model_file.with_specifications(given)
+        found = model_file.with_specifications(given)
+        if "pedigree" in found:
+            model_file.check_keys(found["pedigree"], found["pedigree"], "for pedigree")
+            found["pedigree"] = {
+                name: self.source.pedigree(keys) for name, keys in found["pedigree"].items()
+            }
+        return found
 
     def _derived(self, entry: Any) -> tuple[str, list[pd.DataFrame], dict[str, Any]]:
         model_file.check_keys(entry, _DERIVED, "in [[derived]]")

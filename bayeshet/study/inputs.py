@@ -9,6 +9,7 @@ import pandas as pd
 from bayeshet import examples
 from bayeshet.data.mark import read_mark
 from bayeshet.data.tables import read_table
+from bayeshet.effects.pedigree import Pedigree
 from bayeshet.errors import ModelError, choose
 from bayeshet.study import model_file
 
@@ -37,9 +38,24 @@ class Source:
                 raise ModelError('No data: add data = "file.csv" to the file, or pass --data.')
             return example(self.keys["example"])
         table = read(path, self.keys.get("read", {}))
-        # `bayeshet new` names its data so; the mark goes when the user's own file is named.
-        table.attrs["simulated"] = "simulated" in path.name.casefold()
+        table.attrs["simulated"] = self.simulated
         return table
+
+    def pedigree(self, keys: Any) -> Pedigree:
+        """From a table such as [pedigree.id], which has its own `data` or `example`."""
+        own = model_file.parameters(Pedigree, ["table"])
+        model_file.check_keys(keys, [*own, "data", "example", "read"], "in [pedigree]")
+        if "data" not in keys and self.data_file is not None and not self.simulated:
+            raise ModelError(
+                'Real data need their own pedigree: put data = "file.csv" in [pedigree].'
+            )
+        table = Source(keys, self.path).table()
+        return Pedigree(table, **{name: keys[name] for name in own if name in keys})
+
+    @property
+    def simulated(self) -> bool:
+        """`bayeshet new` names its data so; the mark goes when the user's own file is named."""
+        return self.data_file is None or "simulated" in self.data_file.name.casefold()
 
 
 def example(name: Any) -> pd.DataFrame:

@@ -24,7 +24,6 @@ _OPTIMUM = {
     "theta": ("parameter",),
     "directions": ("parameter", "direction"),
     "variances": ("direction",),
-    "effect_sds": ("effect",),
 }
 
 
