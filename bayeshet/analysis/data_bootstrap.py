@@ -151,7 +151,9 @@ def bootstrap(
         (each._default_rows() if new is None else as_rows(new), effects, options) for each in models
     ]
     candidates = [_Candidate(f, resampler, r) for f, r in zip(fits, requests, strict=True)]
-    size = 200 if by_weights and not any(engine.mixing.on for engine in engines) else 20
+    # Each batch sets up its predictions anew, which would rival the cost of a few quick refits.
+    quick = by_weights and not any(engine.mixing.on for engine in engines)
+    size = min(max(200, replicates // 10), 1000) if quick else 20
     tasks = [
         (fits, resampler, requests, seed, range(at, min(at + size, replicates)))
         for at in range(0, replicates, size)

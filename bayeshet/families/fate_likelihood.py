@@ -185,9 +185,7 @@ class FateLikelihood(Logistic):
             nodes, weights = normal_nodes(float(sd.max()))
 
             def product(eta: Array) -> Array:
-                logs = [
-                    -np.logaddexp(0, -eta - z * sd[:, None])[..., None] * exposure for z in nodes
-                ]
+                logs = [np.log(expit(eta + z * sd[:, None]))[..., None] * exposure for z in nodes]
                 if passing:
                     logs = [np.log(sum(w * np.exp(v) for w, v in zip(weights, logs, strict=True)))]
                 return np.exp(np.add.reduceat(logs[0], edges, axis=1)).reshape(len(theta), -1)

@@ -27,9 +27,9 @@ class Refitter:
         if self._newton is not None:
             point, value, hessian, converged = self._newton(model.units.counts)
             if converged:
-                curvatures, vectors = np.linalg.eigh(hessian)
+                directions = self.root @ np.linalg.inv(np.linalg.cholesky(hessian)).T
                 return Optimum(
-                    self.root @ point, value, len(point), self.root @ vectors, 1 / curvatures
+                    self.root @ point, value, len(point), directions, np.ones(len(point))
                 )
         return self(model)
 

@@ -22,7 +22,7 @@ def newton(
         for j in range(width):
             x[j, i] = design[kept[i], j]
     beta, hessian, gradient = start.copy(), np.empty((width, width)), np.empty(width)
-    eta, residual = np.empty(kept.size), np.empty(kept.size)
+    eta, odds, residual = np.empty(kept.size), np.empty(kept.size), np.empty(kept.size)
     weight, scaled, root = np.empty(kept.size), np.empty(kept.size), np.zeros((width, width))
     gain = np.inf
     for _ in range(15):
@@ -31,21 +31,28 @@ def newton(
             for i in range(kept.size):
                 eta[i] += x[j, i] * beta[j]
         for i in range(kept.size):
-            scaled[i] = math.exp(min(-eta[i], 300.0))
+            odds[i] = math.exp(min(-eta[i], 300.0))
         for i in range(kept.size):
-            p = 1.0 / (1.0 + scaled[i])
-            residual[i], weight[i] = y[i] - n[i] * p, n[i] * p * p * scaled[i]
+            p = 1.0 / (1.0 + odds[i])
+            residual[i], weight[i] = y[i] - n[i] * p, n[i] * p * p * odds[i]
         for j in range(width):
             total = 0.0
             for i in range(kept.size):
                 total += x[j, i] * residual[i]
                 scaled[i] = x[j, i] * weight[i]
             gradient[j] = total
-            for k in range(j + 1):
-                total = 0.0
+            # Four sums at a time share each load of `scaled`; past j they repeat the last one.
+            for k in range(0, j + 1, 4):
+                at = (k, min(k + 1, j), min(k + 2, j), min(k + 3, j))
+                x0, x1, x2, x3 = x[at[0]], x[at[1]], x[at[2]], x[at[3]]
+                a = b = c = d = 0.0
                 for i in range(kept.size):
-                    total += scaled[i] * x[k, i]
-                hessian[j, k] = hessian[k, j] = total
+                    a += scaled[i] * x0[i]
+                    b += scaled[i] * x1[i]
+                    c += scaled[i] * x2[i]
+                    d += scaled[i] * x3[i]
+                for m, total in enumerate((a, b, c, d)):
+                    hessian[j, at[m]] = hessian[at[m], j] = total
         gain = 0.0
         for j in range(width):
             for k in range(j + 1):
@@ -68,5 +75,5 @@ def newton(
             break
     value = gain
     for i in range(kept.size):
-        value += (y[i] - n[i]) * eta[i] - n[i] * math.log(1.0 + math.exp(min(-eta[i], 300.0)))
+        value += (y[i] - n[i]) * eta[i] - n[i] * math.log(1.0 + odds[i])
     return beta, value, hessian, gain < 1e-7
