@@ -26,6 +26,7 @@ _MODULES = {
     "analysis.averaging": ["model_average"],
     "analysis.data_bootstrap": ["bootstrap"],
     "analysis.kaplan_meier": ["kaplan_meier"],
+    "analysis.monitoring": ["monitoring_forecast"],
     "analysis.nested": ["likelihood_ratio"],
     "data.yearly_rows": ["split_lives"],
     "effects.pedigree": ["Pedigree"],

@@ -20,7 +20,7 @@ from bayeshet.study.extras import EXTRAS
 from bayeshet.study.inputs import Source
 
 _KEYS = (
-    "title", "name", "family", "method", "data", "example", "read", "sample", "maximize",
+    "study", "title", "name", "family", "method", "data", "example", "read", "sample", "maximize",
     "compare", "report", "derived", "candidates",
 )  # fmt: skip
 _DERIVED = ("name", "at", "against", "effects", "times", "start", "rate")

@@ -1,5 +1,6 @@
 """Running a model file, and starting one from those we ship."""
 
+import importlib
 import re
 import warnings
 from pathlib import Path
@@ -8,14 +9,24 @@ from typing import Any
 from bayeshet.errors import BayeshetError, BayeshetWarning, StorageError, choose
 from bayeshet.results import results
 from bayeshet.study import folder, inputs, model_file
-from bayeshet.study.fitting import Fitting
+
+# The key `study` chooses what a model file does. Each class checks its keys when it is built,
+# and has `describe` and `run`.
+_STUDIES = {
+    "fit": ("fitting", "Fitting"),
+    "projection": ("projection", "ProjectionStudy"),
+    "growth_phenotypes": ("phenotypes", "PhenotypeStudy"),
+    "class_selection": ("class_selection", "ClassSelectionStudy"),
+}
 
 
 def prepare(path: Path, data: Path | None) -> Any:
     """Read and check a model file and its data, without fitting."""
     source = inputs.Source(model_file.read(path), path, data)
     try:
-        return Fitting(source)
+        choose("study", source.keys.get("study", "fit"), _STUDIES)
+        module, name = _STUDIES[source.keys.get("study", "fit")]
+        return getattr(importlib.import_module(f"bayeshet.study.{module}"), name)(source)
     except BayeshetError as error:
         named = source.data_file is None or str(source.data_file) in str(error)
         where = path.name if named else f"{path.name} with {source.data_file.name}"  # type: ignore[union-attr]

@@ -1,0 +1,57 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayeshet as bh
+
+SCHEDULE = pd.DataFrame(
+    [
+        (year, island, int(((year - 2008) // 3 % 2 == 1) == (island == "Robben")))
+        for year in range(2016, 2026)
+        for island in ("Dassen", "Robben")
+    ],
+    columns=["year", "island", "closed"],
+)
+CLOSED, OPEN = ({"island": ["Dassen", "Robben"], "closed": value} for value in (1, 0))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    table = bh.examples.penguin_condition(chicks=1500)
+    return bh.LinearMixed(table, "condition ~ island * closed + (1 | year:month)").maximize()
+
+
+def test_errors_shrink_and_estimates_spread_as_theory_says(fit):
+    n = 40
+    table = bh.monitoring_forecast(
+        fit, SCHEDULE, CLOSED, OPEN, years=[10], replicates=n, seed=1, workers=1
+    )
+    now, later = table[table["years"] == 0], table[table["years"] == 10]
+    # 8 years become 18, and the new estimate varies by the variance that they remove.
+    np.testing.assert_allclose(later["sd"], now["sd"].to_numpy() * np.sqrt(8 / 18), rtol=0.15)
+    spread = np.sqrt(now["sd"].to_numpy() ** 2 * (8 / 18) * (10 / 18))
+    assert (
+        np.abs(later["estimate"].to_numpy() - now["estimate"].to_numpy()) < 4 * spread / np.sqrt(n)
+    ).all()
+    np.testing.assert_allclose(
+        (later["upper"] - later["lower"]) / 3.92, spread, rtol=4 / np.sqrt(2 * n)
+    )
+    assert later["used"].tolist() == [n, n]
+    assert later["detected"].iloc[1] > later["detected"].iloc[0]
+
+
+def test_one_mcmc_refit_beside_the_others(fit):
+    table = bh.monitoring_forecast(
+        fit, SCHEDULE, CLOSED, OPEN, years=[4], replicates=3, seed=1, mcmc=True
+    )
+    sds = table.set_index(["method", "island"])["sd"]
+    np.testing.assert_allclose(sds["one MCMC refit"], sds["refits"], rtol=0.15)
+
+
+def test_bad_schedules(fit):
+    with pytest.raises(bh.ModelError, match="covers 10 years"):
+        bh.monitoring_forecast(fit, SCHEDULE, CLOSED, OPEN, years=[11])
+    with pytest.raises(bh.DataError, match="not in the future"):
+        bh.monitoring_forecast(fit, SCHEDULE.assign(year=SCHEDULE["year"] - 1), CLOSED, OPEN)
+    with pytest.raises(bh.DataError, match="Unknown level of island 'Roben'"):
+        bh.monitoring_forecast(fit, SCHEDULE.replace("Robben", "Roben"), CLOSED, OPEN)
