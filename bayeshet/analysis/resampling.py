@@ -46,6 +46,10 @@ class Resampler:
         self.members = [np.flatnonzero(groups[first] == g) for g in range(groups.max() + 1)]
         if max(self.sizes[members].sum() for members in self.members) < 2:
             raise DataError("No group has two blocks to choose between. Check block= and group=.")
+        # With the blocks sorted by group: for each, the range of positions that its group holds.
+        counts = np.array([len(members) for members in self.members])
+        ends = counts.cumsum().repeat(counts)
+        self._ranges = np.concatenate(self.members), ends - counts.repeat(counts), ends
         what = (
             f"blocks ({':'.join(self.block_names)})" if self.block_names else "individual records"
         )
@@ -56,6 +60,9 @@ class Resampler:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """How often each block is drawn."""
+        if (self.sizes == 1).all():
+            order, low, high = self._ranges
+            return np.bincount(order[rng.integers(low, high)], minlength=len(order)) * 1.0
         drawn = np.zeros(len(self.sizes))
         for members in self.members:
             sizes = self.sizes[members]

@@ -19,6 +19,10 @@ from bayeshet.inference.quantity import Quantity, expit
 from bayeshet.kernels import binomial
 
 
+def _by_unit(unit: Array, values: Array, size: int) -> Array:
+    return np.array([np.bincount(unit, row, size) for row in values])
+
+
 class FateLikelihood(Logistic):
     kind = "known fate"
     fates: Fates
@@ -46,13 +50,23 @@ class FateLikelihood(Logistic):
             or (found.fatal[runs] != 1).any()
         ):
             return None
-        design, trials = predictor.rows.dense() @ root, found.steps
+        design, trials = (predictor.rows.dense() @ root).T.copy(), found.steps
+        start, unit = np.linalg.solve(root, theta), predictor.unit_of_row.astype(np.intp)
+        # At the start, the score and curvature are sums over units, so one step is nearly free.
+        rate, size = expit(start @ design), len(self.units.counts)
+        scores = _by_unit(unit, design * (found.survived - trials * rate), size)
+        bends = None
+        if size * len(start) ** 2 <= 2 * design.size:
+            spread = design * trials * rate * (1 - rate)
+            bends = np.array([_by_unit(unit, spread * column, size) for column in design])
+        ridge = 0.01 * np.eye(len(start))
 
         def solve(counts: Array) -> tuple[Array, float, Array, bool]:
-            weights = counts[predictor.unit_of_row]
-            return binomial.newton(design, found.survived * weights, trials * weights, start)
+            weights, point = counts[unit], start
+            if bends is not None:
+                point = start + np.linalg.solve(bends @ counts + ridge, scores @ counts)
+            return binomial.newton(design, found.survived * weights, trials * weights, point)
 
-        start = np.linalg.solve(root, theta)
         return solve
 
     @functools.cached_property

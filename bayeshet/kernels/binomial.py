@@ -11,20 +11,21 @@ from bayeshet.kernels.jit import Array, kernel
 def newton(
     design: Array, successes: Array, trials: Array, start: Array
 ) -> tuple[Array, float, Array, bool]:
-    """design [row, coefficient] should be whitened, so that its Hessian is near the identity.
+    """design [coefficient, row] should be whitened, so that its Hessian is near the identity.
 
     Returns the estimate, the log likelihood, minus the Hessian, and whether it converged to a
     well-curved maximum. Rows without trials cost nothing.
     """
-    width, kept = start.size, np.flatnonzero(trials > 0)
+    width, kept = start.size, np.nonzero(trials > 0)[0]
     x, y, n = np.empty((width, kept.size)), successes[kept], trials[kept]
-    for i in range(kept.size):
-        for j in range(width):
-            x[j, i] = design[kept[i], j]
+    for j in range(width):
+        column, into = design[j], x[j]
+        for i in range(kept.size):
+            into[i] = column[np.uint64(kept[i])]
     beta, hessian, gradient = start.copy(), np.empty((width, width)), np.empty(width)
     eta, odds, residual = np.empty(kept.size), np.empty(kept.size), np.empty(kept.size)
     weight, scaled, root = np.empty(kept.size), np.empty(kept.size), np.zeros((width, width))
-    gain = np.inf
+    gain, converged = np.inf, False
     for _ in range(15):
         eta[:] = 0.0
         for j in range(width):
@@ -53,7 +54,7 @@ def newton(
                     d += scaled[i] * x3[i]
                 for m, total in enumerate((a, b, c, d)):
                     hessian[j, at[m]] = hessian[at[m], j] = total
-        gain = 0.0
+        before, gain = gain, 0.0
         for j in range(width):
             for k in range(j + 1):
                 total = hessian[j, k]
@@ -71,9 +72,12 @@ def newton(
                 gradient[j] -= root[m, j] * gradient[m]
             gradient[j] /= root[j, j]
             beta[j] += gradient[j]
-        if gain < 1e-7:
+        # The step just taken leaves an error of about gain**2 in the likelihood, provided that
+        # gains fall fast. On the way to a boundary they fall only by a factor of e a step.
+        converged = gain < 1e-7 or (gain < 1e-4 and gain < 0.01 * before and before < np.inf)
+        if converged:
             break
     value = gain
     for i in range(kept.size):
         value += (y[i] - n[i]) * eta[i] - n[i] * math.log(1.0 + odds[i])
-    return beta, value, hessian, gain < 1e-7
+    return beta, value, hessian, converged
