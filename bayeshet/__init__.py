@@ -27,6 +27,8 @@ _MODULES = {
     "analysis.data_bootstrap": ["bootstrap"],
     "analysis.kaplan_meier": ["kaplan_meier"],
     "analysis.monitoring": ["monitoring_forecast"],
+    "analysis.simulation": ["load_study", "simulation_study"],
+    "analysis.class_selection": ["class_selection_study"],
     "analysis.nested": ["likelihood_ratio"],
     "data.yearly_rows": ["split_lives"],
     "effects.pedigree": ["Pedigree"],

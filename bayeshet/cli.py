@@ -26,6 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("file", type=Path, help="the model file (.toml)")
     run.add_argument("--data", type=Path, help="a data file, instead of the model file's own")
     run.add_argument("--no-report", action="store_true", help="write tables and fits only")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     for command in (demo, run):
         command.add_argument("--out", type=Path, help="the results folder (default: NAME-results)")
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
@@ -45,8 +46,11 @@ def _act(options: argparse.Namespace) -> None:
         names = (Path(f"demo{f'-{n}' * (n > 1)}-results") for n in itertools.count(1))
         options.out = options.out or next(n for n in names if options.overwrite or not n.exists())
     out = options.out or Path(f"{options.file.stem}-results")
+    scheduler = getattr(options, "scheduler", None)
     show, report = not options.quiet, not options.no_report
-    for message in runner.run(options.file, options.data, out, options.overwrite, show, report):
+    for message in runner.run(
+        options.file, options.data, out, options.overwrite, show, report, scheduler
+    ):
         print(f"warning: {message}", file=sys.stderr)
     print(f"Report: {(out / 'report.html').resolve()}" if report else f"Results: {out.resolve()}")
 

@@ -40,12 +40,13 @@ def run(
     overwrite: bool,
     show: bool = True,
     report: bool = True,
+    executor: Any = None,
 ) -> list[str]:
     """Write a model file's results into `out`, and return the warnings."""
     with warnings.catch_warnings(record=True) as caught, folder.filling(out, overwrite) as stage:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", BayeshetWarning)
-        messages = prepare(path, data).run(stage, show, report)
+        messages = prepare(path, data).run(stage, show, report, executor)
         raised = [str(warning.message) for warning in caught]
         messages = [*messages, *(m for m in raised if not any(m in known for known in messages))]
         messages = list(dict.fromkeys(messages))

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import bayeshet as bh
 
@@ -37,7 +38,8 @@ def test_errors_shrink_and_estimates_spread_as_theory_says(fit):
         (later["upper"] - later["lower"]) / 3.92, spread, rtol=4 / np.sqrt(2 * n)
     )
     assert later["used"].tolist() == [n, n]
-    assert later["detected"].iloc[1] > later["detected"].iloc[0]
+    power = norm.cdf((np.abs(now["estimate"].to_numpy()) - 1.96 * later["sd"].to_numpy()) / spread)
+    assert (np.abs(later["detected"] - power) < 4 * np.sqrt(power * (1 - power) / n) + 1 / n).all()
 
 
 def test_one_mcmc_refit_beside_the_others(fit):
