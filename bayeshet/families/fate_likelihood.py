@@ -191,7 +191,14 @@ class FateLikelihood(Logistic):
         exposure = np.column_stack([np.bincount(distinct, column) for column in steps.T])
         edges = np.searchsorted(source[kept], np.arange(len(new)))
 
+        plain = not (self.mixing.on or linear.averaged)
+
         def surviving(theta: Array) -> Array:
+            if plain:
+                # Nothing to average over; a bootstrap comes this way thousands of times.
+                hazards = np.log(1 + np.exp(np.minimum(-linear.eta(theta), 700.0))).T
+                totals = np.add.reduceat(hazards[:, None] * exposure[..., None], edges)
+                return np.exp(-totals).reshape(-1, len(theta)).T
             # A litter keeps its effect through the span, while each occasion draws its own.
             sd = np.sqrt(
                 sum((np.exp(2 * theta[:, e.sd_at]) for e in passing), np.zeros(len(theta)))
