@@ -10,6 +10,7 @@ from bayeshet.reporting.curves import curves
 from bayeshet.reporting.effects import effects
 from bayeshet.reporting.parameters import autocorrelation, densities, estimates, traces
 from bayeshet.reporting.sensitivity import sensitivity
+from bayeshet.reporting.survival import kaplan_meier, schoenfeld
 
 __all__ = [
     "age_curves",
@@ -20,6 +21,8 @@ __all__ = [
     "densities",
     "effects",
     "estimates",
+    "kaplan_meier",
+    "schoenfeld",
     "sensitivity",
     "traces",
 ]
