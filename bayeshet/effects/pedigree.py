@@ -180,7 +180,7 @@ class Pedigree:
         if self._absent == "error" and (at < 0).any():
             raise DataError(
                 f"Column {column!r} has animals that the pedigree lacks: "
-                f"{listing(levels[k] for k in np.flatnonzero(at < 0))}. Add their rows, or build "
+                f"{listing(np.array(levels)[at < 0])}. Add their rows, or build "
                 'the Pedigree with absent="founder" to treat them as unrelated.'
             )
         return at
