@@ -33,6 +33,8 @@ _MODULES = {
     "data.yearly_rows": ["split_lives"],
     "effects.pedigree": ["Pedigree"],
     "analysis.sensitivity": ["prior_sensitivity"],
+    "population.life_cycle": ["LifeCycle"],
+    "population.rates": ["Beta"],
     "reporting.report": ["write_report"],
     "study.storage": ["load", "save"],
     **{f"families.{module}": [name] for name, module in FAMILIES.items()},

@@ -1,5 +1,6 @@
 """Simulated data in the shape of each published study. None of it is real."""
 
+from bayeshet.examples.fledglings import penguin_first_year, penguin_fledglings
 from bayeshet.examples.marked import dippers, wolves
 from bayeshet.examples.penguins import penguin_chicks, penguin_condition
 from bayeshet.examples.seabirds import kittiwakes
@@ -13,4 +14,6 @@ __all__ = [
     "kittiwakes",
     "penguin_chicks",
     "penguin_condition",
+    "penguin_first_year",
+    "penguin_fledglings",
 ]
