@@ -3,6 +3,7 @@
 from bayeshet.examples.fledglings import penguin_first_year, penguin_fledglings
 from bayeshet.examples.marked import dippers, wolves
 from bayeshet.examples.penguins import penguin_chicks, penguin_condition
+from bayeshet.examples.scrub_jays import scrub_jay_breeders, scrub_jay_juveniles, scrub_jay_pedigree
 from bayeshet.examples.seabirds import kittiwakes
 from bayeshet.examples.watched import fawns, nests
 
@@ -16,4 +17,7 @@ __all__ = [
     "penguin_condition",
     "penguin_first_year",
     "penguin_fledglings",
+    "scrub_jay_breeders",
+    "scrub_jay_juveniles",
+    "scrub_jay_pedigree",
 ]
