@@ -11,8 +11,8 @@ import numpy as np
 
 from bayeshet import limits
 from bayeshet.errors import ModelError, choose, listing, whole_number
-from bayeshet.population import MatrixModel
 from bayeshet.population.chance import Array
+from bayeshet.population.matrix import MatrixModel
 from bayeshet.population.projection import Flows, simulate
 from bayeshet.population.rates import Rate, numbers
 from bayeshet.population.trajectories import Design, Projection
@@ -132,7 +132,7 @@ class LifeCycle:
         shapes = {value.shape for value in values.values() if value.ndim}
         if len(shapes) > 1:
             raise ModelError(
-                f"The rates have different numbers of draws: {listing(sorted(n for (n,) in shapes))}"
+                f"The rates have unequal numbers of draws: {listing(sorted(n for (n,) in shapes))}"
                 ". Cut them to one length, or pass uncertainty=False."
             )
         size = len(self.stages)

@@ -99,7 +99,7 @@ class ProjectionStudy:
         """Every scenario under every kind of effects. Only two are in memory at a time."""
         parts: dict[str, dict[tuple[str, str], pd.DataFrame]] = defaultdict(dict)
         stages, window = self.asked.get("stages"), self.asked.get("window")
-        settings = self.settings | ({"trajectories": 2} if rehearsal else {})
+        settings: dict[str, Any] = self.settings | ({"trajectories": 2} if rehearsal else {})
         for effects in self.effects:
             baseline, start, shared = None, self.keys.get("start"), set[str]()
             for name, given in self.scenarios.items():
@@ -153,7 +153,7 @@ class ProjectionStudy:
 
     def run(self, out: Path, show: bool, report: bool = True, executor: Any = None) -> list[str]:
         """Fit, project, write into `out`, and return the warnings."""
-        fits = {}
+        fits: dict[str, Any] = {}
         for number, (name, fitting) in enumerate(self.fittings.items(), 1):
             fits |= jobs.fit_each({name: fitting.model}, "sample", fitting.settings, executor, show)
             stem = out / "fits" / f"{number}-{folder.slug(name)}"
@@ -189,7 +189,7 @@ class ProjectionStudy:
 
         sections: list[Any] = []
         for effects in self.effects:
-            bands = {name: tables["trajectories"].xs((effects, name)) for name in self.scenarios}
+            bands = {name: tables["trajectories"].xs(effects).xs(name) for name in self.scenarios}
             title = "Trajectories" + f", with rates {_EFFECTS[effects]}" * bool(fits)
             sections.append((title, draw(bands, self.observed, self.asked.get("stages"))))
         sections += [
