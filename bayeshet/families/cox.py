@@ -17,7 +17,7 @@ from bayeshet.families.cox_likelihood import CoxLikelihood, RiskSets
 from bayeshet.families.family import Family
 from bayeshet.families.grouped import group
 from bayeshet.families.predictor import Predictor
-from bayeshet.families.schoenfeld import Residuals
+from bayeshet.families.schoenfeld import Residuals, binned
 from bayeshet.families.sections import Curves, Listing
 from bayeshet.inference.estimates import Optimum
 from bayeshet.inference.fit import Conditions, Fit, as_rows
@@ -69,7 +69,7 @@ class CoxFit(Fit):
 
     def proportional_hazards(self) -> Results:
         """Tests each term for a trend over Kaplan-Meier time, as R's ``cox.zph`` does."""
-        note = "A small p_value means that the term's effect changes with time: stratify, or split time."
+        note = "A small p_value means that the effect changes with time: stratify, or split time."
         return results(self._residuals().test(), [note], self.warnings)
 
 
@@ -142,22 +142,23 @@ class Cox(Family):
             columns.grouping(table, names) if names else (np.zeros(len(table), np.int32), [])
         )
         grouped = group(table, parsed, "log_hazard", None, pedigree, sum_out=False)
-        design, deaths = (
-            Design(parsed, table, self._state("hazard"), absorbed=True),
-            int(times.died.sum()),
-        )
+        design = Design(parsed, table, self._state("hazard"), absorbed=True)
+        deaths = int(times.died.sum())
         predictor = Predictor(
             "log_hazard", design, design.rows, np.ones(len(table)), table, grouped.crossed,
             grouped.units.of_record, curvature=deaths / len(table),
         )  # fmt: skip
         engine = CoxLikelihood([predictor], [], grouped.mixing, priors, grouped.units)
-        engine.times, engine.sets = (
-            times,
-            RiskSets.of(times.entry, times.lower, times.died, stratum),
-        )
+        engine.times = times
+        engine.sets = RiskSets.of(times.entry, times.lower, times.died, stratum)
         engine.stratum, engine.strata_names, engine.strata_levels = stratum, names, levels
         engine.efron, engine.kind = ties.casefold() == "efron", f"partial, {ties.casefold()} ties"
-        engine.takes_weights, engine.record_sizes = not engine.efron, 1.0 * times.died
+        # The bootstrap's path by weights keeps the first fit's predictions, baseline and all.
+        engine.takes_weights, engine.record_sizes = False, 1.0 * times.died
+        # Resamples must state risk relative to the same animal as the original.
+        kept = self._state("reference")
+        means = zip(design.names, predictor.means.tolist(), strict=True)
+        engine.reference = np.array([kept.setdefault(name, mean) for name, mean in means])
         engine.sample_size = engine.individuals = float(deaths)
         engine.no_pointwise = "a partial likelihood has no term of its own for each animal."
         engine.notes.append(
@@ -195,19 +196,26 @@ class Cox(Family):
         return found
 
     def _sections(self, fit: Any) -> list[Any]:
-        engine = self._engine
-        if len(engine.strata_levels) > 8:
-            return self._tables(fit)
-        table = fit.predict(self.conditions(), times=np.linspace(0, engine.times.lower.max(), 40))
-        lines, caption = (
-            next(iter(engine.strata_names), None),
-            "At typical covariates, averaged over any frailties.",
-        )
-        panels = tuple(engine.strata_names[1:])
-        return [
-            *self._tables(fit),
-            Curves("Survival", table, "time", "survival", lines, panels, "step", caption),
-        ]
+        engine, found = self._engine, self._tables(fit)
+        if engine.predictors[0].rows.width:
+            caption = (
+                "Means of the scaled Schoenfeld residuals, with 95 % intervals, in spans of time "
+                "with like numbers of deaths. Under proportional hazards they have no trend."
+            )
+            table = binned(fit.schoenfeld())
+            found.append(
+                Curves("Effects over time", table, "time", "log hazard ratio", None, ("term",),
+                       "line", caption)
+            )  # fmt: skip
+        if len(engine.strata_levels) <= 8:
+            times = np.linspace(0, engine.times.lower.max(), 60)
+            table, names = fit.predict(self.conditions(), times=times), engine.strata_names
+            caption = "At typical covariates, averaged over any frailties."
+            lines, panels = next(iter(names), None), tuple(names[1:])
+            found.append(
+                Curves("Survival", table, "time", "survival", lines, panels, "line", caption)
+            )
+        return found
 
 
 def _without_strata(formula: Formula) -> tuple[Formula, list[str]]:

@@ -57,6 +57,8 @@ class CoxLikelihood(Regression):
     stratum: Array
     strata_names: list[str]
     strata_levels: list[str]
+    # The design row of the animal whose relative risk is 1.
+    reference: Array
     # log E[exp(frailty)] less the frailty's mode, per row; zero for posterior draws.
     frailty_excess: Any = 0.0
 
@@ -113,6 +115,14 @@ class CoxLikelihood(Regression):
             return None
         caveat = explicit.PEDIGREE_CAVEAT if self._related else ""
         return explicit.form(self, self.rows, True, caveat)
+
+    def saturated(self, theta: Array) -> Array:
+        """A monotone direction has curvature where all risks are equal; a confounded one none."""
+        form, predictor = super().saturated(theta), self.predictors[0]
+        x, bend = predictor.rows.dense() - predictor.means, self.rows(0.0 * self.stratum, theta)
+        for at, column in enumerate(np.ascontiguousarray(x.T), predictor.where.start):
+            form[at, predictor.where] = bend.times(column) @ x
+        return form
 
     def observed(self) -> pd.DataFrame:
         died = 1.0 * self.times.died
@@ -173,31 +183,25 @@ class CoxLikelihood(Regression):
         new, predictor = prediction.new_rows(self, new), self.predictors[0]
         if options.get("times") is None:
             linear = Linear(self, 0, new, effects)
-            linear.design -= predictor.means
+            linear.design -= self.reference
 
             def risk(theta: Array) -> Array:
                 return np.exp(linear.eta(theta) + 0.5 * linear.variance(theta))
 
-            what = "Risk relative to an animal with mean covariates and zero frailty"
-            return prediction.quantity(
-                self,
-                prediction.expand(new, "quantity", ["relative risk"]),
-                effects,
-                risk,
-                "log",
-                what,
-            )
+            labels = prediction.expand(new, "quantity", ["relative risk"])
+            found = prediction.quantity(self, labels, effects, risk, "log", "Relative risk")
+            note = "An animal with mean covariates and zero frailty has a risk of 1."
+            return replace(found, notes=[*found.notes, note])
         if absent := [name for name in self.strata_names if name not in new.columns]:
             new = new.merge(predictor.frame[absent].drop_duplicates(), how="cross")
         asked, sets = prediction.as_times(options["times"]), self.sets
         if asked.max() > self.times.lower.max():
             raise ModelError(
-                f"A Cox baseline ends with the data, at time {self.times.lower.max():g}. Use SurvivalTime to go further."
+                f"A Cox baseline ends with the data, at time {self.times.lower.max():g}. "
+                "Use SurvivalTime to go further."
             )
-        labels, rows = (
-            prediction.expand(new, "time", asked),
-            new.iloc[np.repeat(np.arange(len(new)), len(asked))],
-        )
+        labels = prediction.expand(new, "time", asked)
+        rows = new.iloc[np.repeat(np.arange(len(new)), len(asked))]
         linear, stratum = Linear(self, 0, rows, effects), self._strata_of(rows)
         linear.design -= predictor.means
         opening = np.searchsorted(sets.strata, stratum)
@@ -210,20 +214,11 @@ class CoxLikelihood(Regression):
             sums = (
                 np.pad(np.cumsum(self.baseline(point), axis=1), ((0, 0), (1, 0))) for point in theta
             )
-            hazard, variance = np.moveaxis(
-                [s[:, opening + passed] - s[:, opening] for s in sums], 1, 0
-            )
+            hazard, variance = np.stack([s[:, opening + passed] - s[:, opening] for s in sums], 1)
             hazard = hazard * np.exp(noise * np.sqrt(variance) / np.maximum(hazard, 1e-300))
-            return linear.average(theta, lambda eta: np.exp(-hazard * np.exp(eta)), None, 1.5)[
-                ..., 0
-            ]
+            mean = linear.average(theta, lambda eta: np.exp(-hazard * np.exp(eta)), None, 1.5)
+            return mean[..., 0]
 
-        found = prediction.quantity(
-            self,
-            labels,
-            effects,
-            surviving,
-            "logit",
-            "Survival from time 0, at constant covariates",
-        )
+        what = "Survival from time 0, at constant covariates"
+        found = prediction.quantity(self, labels, effects, surviving, "logit", what)
         return replace(found, noisy=surviving, reads_effects=True)

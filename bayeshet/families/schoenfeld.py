@@ -6,6 +6,7 @@ import pandas as pd
 from bayeshet.data.columns import Array
 from bayeshet.errors import ModelError
 from bayeshet.families.cox_likelihood import CoxLikelihood, RiskSets
+from bayeshet.inference.quantity import Z95
 from bayeshet.kernels import cox
 
 
@@ -16,10 +17,8 @@ class Residuals:
         self.engine, self.predictor, sets = engine, engine.predictors[0], engine.sets
         if not self.predictor.rows.width:
             raise ModelError("The model has no covariates whose effects could change with time.")
-        self.beta, self.x = (
-            theta[self.predictor.where],
-            self.predictor.rows.dense() - self.predictor.means,
-        )
+        self.beta = theta[self.predictor.where]
+        self.x = self.predictor.rows.dense() - self.predictor.means
         _, self.risk, _, self.terms = engine.terms(engine.etas(theta)[0])
         sums = np.array(
             [cox.risk_sums(self.risk * column, sets.spans, sets.opens) for column in self.x.T]
@@ -33,22 +32,13 @@ class Residuals:
         sets, terms = self.engine.sets, self.terms * weights
         expected = self.risk * cox.over_spans(terms[0], terms[1], sets.spans, sets.opens)
         columns = np.ascontiguousarray(self.x.T)
-        return (
-            np.array(
-                [
-                    cox.curvature(c, self.risk, expected, terms, sets.spans, sets.opens)
-                    for c in columns
-                ]
-            )
-            @ self.x
-        )
+        state = self.risk, expected, terms, sets.spans, sets.opens
+        return np.array([cox.curvature(column, *state) for column in columns]) @ self.x
 
     def scaled(self) -> pd.DataFrame:
         covariance = np.linalg.pinv(self._information(np.ones(len(self.engine.sets.times))))
-        values, times = (
-            self.beta + len(self.plain) * self.plain @ covariance,
-            self.engine.sets.times[self.when],
-        )
+        values = self.beta + len(self.plain) * self.plain @ covariance
+        times = self.engine.sets.times[self.when]
         parts = [
             pd.DataFrame(
                 {"time": times, "term": name, "residual": values[:, k], "coefficient": self.beta[k]}
@@ -71,10 +61,8 @@ class Residuals:
         clock = self._clock()
         clock -= clock[self.when].mean()
         plain, cross, square = (self._information(clock**power) for power in (0, 1, 2))
-        variance, score = (
-            square - cross @ np.linalg.pinv(plain) @ cross,
-            clock[self.when] @ self.plain,
-        )
+        variance = square - cross @ np.linalg.pinv(plain) @ cross
+        score = clock[self.when] @ self.plain
         terms = np.array(self.predictor.design.terms)
         sets = {term: terms == term for term in dict.fromkeys(terms.tolist())} | {
             "GLOBAL": np.ones(len(terms), bool)
@@ -85,3 +73,13 @@ class Residuals:
         ]
         table = pd.DataFrame(rows, pd.Index(list(sets), name="term"), ["statistic", "df"])
         return table.assign(p_value=chdtrc(table["df"], table["statistic"]))
+
+
+def binned(scaled: pd.DataFrame, spans: int = 6) -> pd.DataFrame:
+    """Each term's mean scaled residual in spans of time; tied deaths stay together."""
+    span = np.ceil(scaled["time"].rank(pct=True) * spans).rename("span")
+    groups = scaled.groupby([scaled["term"], span], sort=False)
+    table = groups.agg(time=("time", "mean"), estimate=("residual", "mean"), n=("time", "size"))
+    table = pd.DataFrame(table).reset_index()
+    error = Z95 * table["term"].map(scaled.groupby("term")["residual"].std()) / table["n"] ** 0.5
+    return table.assign(lower=table["estimate"] - error, upper=table["estimate"] + error)

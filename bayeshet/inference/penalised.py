@@ -66,9 +66,11 @@ class Penalised:
         self.z = sparse.hstack(blocks, format="csr")
         self.zt, sizes = self.z.T.tocsr(), [g.size for g in form.groups]
         self.edges, self.owner = np.cumsum([0, *sizes]), np.repeat(np.arange(len(sizes)), sizes)
-        self.prior = sparse.block_diag(
-            [sparse.eye_array(g.size) if g.kinship is None else g.kinship.precision() for g in form.groups], format="csr"
-        )  # fmt: skip
+        precisions = [
+            sparse.eye_array(g.size) if g.kinship is None else g.kinship.precision()
+            for g in form.groups
+        ]
+        self.prior = sparse.block_diag(precisions, format="csr")
         self.log_det = sum(g.kinship.log_det for g in form.groups if g.kinship is not None)
         self._lay_out()
         self.p, self._solver = self.x.shape[1], None

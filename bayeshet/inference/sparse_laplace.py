@@ -132,7 +132,7 @@ def with_effects(model: Model, form: SparseForm, optimum: Optimum) -> Optimum:
     marginal = _Marginal(model, form)
     marginal(marginal.at(optimum.theta))
     root = marginal.place(marginal.inner.root(_DRAWS, np.random.default_rng(0)), model.layout.size)
-    note = f"The uncertainty of the random effects comes from {_DRAWS} draws, so SDs are within about 4 %."
+    note = f"The random effects' SDs come from {_DRAWS} draws, so each is off by about 4 %."
     return replace(
         optimum,
         directions=np.hstack([optimum.directions, root]),
@@ -143,10 +143,8 @@ def with_effects(model: Model, form: SparseForm, optimum: Optimum) -> Optimum:
 
 def sd_intervals(model: Model, optimum: Optimum, quantity: Quantity, rows: Array) -> Array:
     """95 % profile-likelihood limits [row, 2] of rows that are SDs."""
-    form, nudged = (
-        model.sparse_form(),
-        optimum.theta + np.eye(model.layout.outer, model.layout.size),
-    )
+    form = model.sparse_form()
+    nudged = optimum.theta + np.eye(model.layout.outer, model.layout.size)
     positions = np.abs(quantity(nudged) - quantity(optimum.theta[None])).argmax(axis=0)
     return np.array([_sd_limits(model, form, optimum, int(positions[row])) for row in rows])
 
@@ -165,6 +163,5 @@ def _sd_limits(model: Model, form: SparseForm, optimum: Optimum, at: int) -> tup
 
     sd = math.exp(optimum.theta[at])
     step = 0.2 * max(sd, 0.5 * form.scale)
-    return max(crossing(drop, sd, -step, 0.0 if plain else 0.01 * sd), 0.0), crossing(
-        drop, sd, step, 50 * (sd + form.scale)
-    )
+    lower = max(crossing(drop, sd, -step, 0.0 if plain else 0.01 * sd), 0.0)
+    return lower, crossing(drop, sd, step, 50 * (sd + form.scale))
