@@ -36,6 +36,7 @@ _MODULES = {
     "analysis.sensitivity": ["prior_sensitivity"],
     "population.life_cycle": ["LifeCycle"],
     "population.matrix": ["MatrixModel"],
+    "population.phenotypes": ["growth_phenotypes", "phenotype_model"],
     "population.rates": ["Beta"],
     "reporting.report": ["write_report"],
     "study.storage": ["load", "save"],

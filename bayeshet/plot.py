@@ -9,6 +9,7 @@ from bayeshet.reporting.age_curves import age_curves
 from bayeshet.reporting.curves import curves
 from bayeshet.reporting.effects import effects
 from bayeshet.reporting.parameters import autocorrelation, densities, estimates, traces
+from bayeshet.reporting.phenotypes import growth_phenotypes
 from bayeshet.reporting.projection import projection
 from bayeshet.reporting.sensitivity import sensitivity
 from bayeshet.reporting.survival import kaplan_meier, schoenfeld
@@ -22,6 +23,7 @@ __all__ = [
     "densities",
     "effects",
     "estimates",
+    "growth_phenotypes",
     "kaplan_meier",
     "projection",
     "schoenfeld",
