@@ -110,7 +110,15 @@ class NormalMixing(Mixing):
         return self.prior.log_prior(x)
 
     def draw_prior(self, x: Array, rng: np.random.Generator) -> Array:
-        return self.prior.draw(x, rng)
+        full = self.prior
+        if not isinstance(full, ChenDunsonCovariance) or full.prior.inclusion == 1:
+            return full.draw(x, rng)
+        # A rate that is switched off takes its loadings with it, as it does in the posterior.
+        on = rng.random(full.d) < full.prior.inclusion
+        kept = np.concatenate([on, on[full.lower[0]] & on[full.lower[1]]])
+        drawn = np.where(np.arange(full.size) < full.d, OFF, 0.0)
+        drawn[kept] = ChenDunsonCovariance(int(on.sum()), full.prior).draw(x[kept], rng)
+        return drawn
 
     def describe(self) -> list[tuple[str, str]]:
         text = self.prior.describe()
