@@ -220,12 +220,33 @@ def test_published_estimates(real):
     rates = fit.predict(effects="classes")["estimate"]
     assert_allclose(rates, [0.5199, 0.8754, 0.5071, 0.5071], atol=1e-4)
 
+
+@pytest.mark.reference
+def test_published_random_effect_is_the_maximum_of_a_15_node_rule(real):
+    """One direct likelihood gives MARK's estimates on 15 Gauss-Hermite nodes, and ours on 101."""
+    counts = real("random").groupby("ch")["freq"].sum()
+    seen = np.array([list(ch) for ch in counts.index], int)
+    assert seen[:, 0].all()
+    steps, caught = np.arange(seen.shape[1]), seen[:, 1:].sum(axis=1, keepdims=True)
+    possible = steps >= (seen * steps).max(axis=1, keepdims=True)
+
+    def deviance(x, z, w):
+        """Summed over the last occasion alive; x is intercept, slope, logit p and log SD."""
+        phi, p = expit(x[0] + x[1] * steps[:-1, None] + np.exp(x[3]) * z), expit(x[2])
+        reached = np.append(1, phi.cumprod(axis=0) @ w / w.sum())
+        sightings = possible * p**caught * (1 - p) ** (steps - caught)
+        return -2 * counts @ np.log(sightings @ -np.diff(reached, append=0))
+
+    rules = [np.polynomial.hermite_e.hermegauss(nodes) for nodes in (15, 101)]
+    coarse, exact = (optimize.minimize(deviance, [1, 0, 0, 0], r, jac="3-point") for r in rules)
+    assert_allclose(coarse.x[[1, 3]], [-0.0682, 0.1958], rtol=0, atol=1e-4)
+    assert deviance(coarse.x, *rules[1]) > exact.fun
+
     fit = bh.Recapture(real("random"), "~ Age", heterogeneity=bh.Independent(on="phi")).maximize()
+    found = fit.summary()["estimate"].to_numpy()
+    assert_allclose([*found[:3], np.log(found[3])], exact.x, rtol=0, atol=1e-4)
+    assert_allclose(fit.criteria()["deviance"], exact.fun, rtol=0, atol=1e-3)
     assert_allclose(fit.criteria()["AICc"], 3616.95, rtol=0, atol=0.02)
-    # MARK's coarser quadrature moves its maximum along a flat ridge, by a fiftieth of an SE.
-    found = fit.summary()["estimate"]
-    assert_allclose(np.log(found["sd_individual[phi]"]), 0.1958, atol=0.005)
-    assert_allclose(found["phi[Age]"], -0.0682, atol=0.001)
 
 
 @pytest.mark.reference
