@@ -28,12 +28,15 @@ def sweep():
 def test_reference_values(sweep, point, expected):
     at = dict(zip(("S", "gamma", "sigma", "phi"), point, strict=True))
     for source in (sweep.sel(at), bh.phenotype_model(*point)):
-        assert_allclose([getattr(source, name) for name in QUANTITIES], expected, atol=5e-7)
+        *found, damping = (float(getattr(source, name)) for name in QUANTITIES)
+        # The reference's damping ratios are ratios of moduli rounded to five decimals.
+        rounded = round(found[0], 5) / round(found[0] / damping, 5)
+        assert_allclose([*found, rounded], expected, atol=5e-7)
 
 
 def test_only_impossible_spreads_are_missing(sweep):
     gamma, sigma = (100 * sweep.gamma).round(), (100 * sweep.sigma).round()
-    assert (sweep.notnull() == (sigma < np.minimum(gamma, 100 - gamma))).to_array().all()
+    assert (sweep.notnull() == (sigma < np.minimum(gamma, 100 - gamma))).to_dataarray().all()
     assert sweep.attrs["matrices"] == sweep.growth_rate.count() == 472_500
 
 
