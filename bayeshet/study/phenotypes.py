@@ -24,10 +24,10 @@ def _values(name: str, given: Any) -> Any:
     if not isinstance(given, Mapping):
         return given
     model_file.check_keys(given, ("from", "to", "step"), f"for {name}")
-    low, high = given.get("from"), given.get("to")
+    low, high = given.get("from", np.nan), given.get("to", np.nan)
     step = positive(f"The step of {name}", given.get("step"))
     numbers = isinstance(low, int | float) and isinstance(high, int | float)
-    if not numbers or not 0 <= (steps := (high - low) / step) <= _MOST_STEPS:  # type: ignore[operator]
+    if not numbers or not 0 <= (steps := (high - low) / step) <= _MOST_STEPS:
         raise ModelError(
             f"{name} must rise in at most {_MOST_STEPS:,} steps. Write it as "
             "{ from = 0.1, to = 0.9, step = 0.1 }."
