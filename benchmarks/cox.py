@@ -1,6 +1,6 @@
 """Cox models: 100,000 rows against R's coxph, a real pedigree, and growth with pedigree size.
 
-    python benchmarks/cox.py [folder with minnbreast_women.csv and minnbreast_pedigree.csv]
+python benchmarks/cox.py [folder with minnbreast_women.csv and minnbreast_pedigree.csv]
 """
 
 import shutil
@@ -29,15 +29,15 @@ cat(median(seconds), format(coef(m), digits = 12))
 """
 
 
-def timed(fit: Callable[[], Any]) -> tuple[float, pd.Series]:
-    """Median CPU seconds, after a first call that compiles, and the estimates."""
+def timed(fit: Callable[[], Any], warm: bool = False) -> tuple[float, pd.Series]:
+    """Median CPU seconds after a call that compiles, or one call if `warm`; and the estimates."""
     warnings.simplefilter("ignore", bh.BayeshetWarning)
     seconds = []
-    for _ in range(REPEATS + 1):
+    for _ in range(1 if warm else REPEATS + 1):
         start = time.process_time()
         summary = fit().maximize(progress=False).summary()
         seconds.append(time.process_time() - start)
-    return float(np.median(seconds[1:])), summary["estimate"]
+    return float(np.median(seconds[-REPEATS:])), summary["estimate"]
 
 
 def plain() -> str:
@@ -71,8 +71,29 @@ def minnbreast(folder: Path) -> float:
 def jays(scale: int) -> list[str]:
     young = bh.examples.scrub_jay_juveniles(scale=scale)
     family = bh.examples.scrub_jay_pedigree(scale=scale)
-    seconds, found = timed(lambda: bh.Cox(young, JAYS, pedigree={"id": bh.Pedigree(family)}))
+    seconds, found = timed(
+        lambda: bh.Cox(young, JAYS, pedigree={"id": bh.Pedigree(family)}), scale > 1
+    )
     return [f"{scale}", f"{len(family):,}", f"{seconds:.2f}", f"{found['sd_id']:.3f}"]
+
+
+def bias() -> str:
+    """Mean estimates over 40 simulated studies of 100 unrelated broods of 6."""
+    warnings.simplefilter("ignore", bh.BayeshetWarning)
+    found, pair = [], np.repeat(np.arange(100), 6)
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        frailty = rng.normal(0, 0.7, (2, 100)).mean(axis=0)[pair] + rng.normal(0, 0.7 / 2**0.5, 600)
+        x = rng.normal(size=600)
+        life = rng.exponential(np.exp(-0.5 * x - frailty))
+        table = pd.DataFrame({
+            "id": np.arange(1, 601), "father": 1000 + pair, "mother": 2000 + pair, "x": x,
+            "time": np.minimum(life, 2), "died": 1 * (life < 2),
+        })  # fmt: skip
+        model = bh.Cox(table, "Surv(time, died) ~ x + (1|id)", pedigree={"id": bh.Pedigree(table)})
+        found.append(model.maximize(progress=False).summary()["estimate"])
+    cells = [f"{v.mean():.2f} ({v.std(ddof=1) / 40**0.5:.2f})" for v in np.array(found).T]
+    return harness.markdown(["Coefficient (true 0.5)", "Kinship SD (true 0.7)"], [cells])
 
 
 def main() -> None:
@@ -89,7 +110,8 @@ def main() -> None:
     else:
         print(f"minnbreast is skipped: its files are not in {folder}.\n")
     header = ["Scale", "Animals", "CPU s", "Kinship SD (true 0.64)"]
-    print(harness.markdown(header, [jays(scale) for scale in (1, 3, 10)]))
+    print(harness.markdown(header, [jays(scale) for scale in (1, 3, 10)]), end="\n\n")
+    print(bias())
 
 
 if __name__ == "__main__":

@@ -74,6 +74,7 @@ class Penalised:
         self.log_det = sum(g.kinship.log_det for g in form.groups if g.kinship is not None)
         self._lay_out()
         self.p, self._solver = self.x.shape[1], None
+        self._factored_at = np.full(len(sizes), np.inf)
         self.point = np.zeros(self.p + len(self.owner))
 
     def _lay_out(self) -> None:
@@ -145,8 +146,12 @@ class Penalised:
         self.converged = False
         if not np.isfinite(value):
             return -np.inf
-        for _ in range(80):
-            self._factor()
+        # The factor only preconditions the steps, so one from a nearby call serves at first.
+        near = np.abs(log_sds - self._factored_at).max() < 0.5
+        self._factored_at = np.full(len(log_sds), np.inf)
+        for count in range(80):
+            if count >= 5 or not (near or count % 2):
+                self._factor()
             step = self._step(gradient)
             gain = gradient @ step
             for _ in range(30):
@@ -162,6 +167,7 @@ class Penalised:
                 self.converged = True
                 break
         self._factor()
+        self._factored_at = log_sds.copy()
         return value + 0.5 * (np.log(self.precision).sum() - self.log_det - self._log_det())
 
     def _dense(self) -> Array:
