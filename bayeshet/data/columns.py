@@ -1,6 +1,7 @@
 """Checks on the columns of a table, with errors that name the column, the rows and a remedy."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -151,12 +152,14 @@ def refuse_case_twins(name: str, levels: Sequence[str], codes: Array, index: pd.
     """Levels such as Male and male are nearly always one level typed two ways."""
     seen: dict[str, int] = {}
     for code, level in enumerate(levels):
-        twin = seen.setdefault(level.strip().casefold(), code)
+        twin = seen.setdefault(
+            unicodedata.normalize("NFKC", level).strip().casefold().rstrip("."), code
+        )
         if twin != code:
             rarer = min(twin, code, key=lambda c: int((codes == c).sum()))
             raise DataError(
                 f"Column {name!r} has levels {levels[twin]!r} and {level!r}, which differ only in "
-                f"case or spaces; {levels[rarer]!r} is in {rows(index, codes == rarer)}. Spell "
+                f"case, spaces or a full stop; {levels[rarer]!r} is in {rows(index, codes == rarer)}. Spell "
                 f'them alike, or declare the column a "category" with types= to keep both.'
             )
 

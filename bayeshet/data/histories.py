@@ -27,6 +27,11 @@ class Histories:
 def frequencies(table: pd.DataFrame) -> Array:
     """The signed count of each record; 1 where there is no `freq` column."""
     if "freq" not in table.columns:
+        for name in table.columns:
+            if str(name).casefold() in ("freq", "frequency"):
+                raise DataError(
+                    f"Column {name!r} would be ignored. If it counts animals, call it 'freq'."
+                )
         return np.ones(len(table))
     counts = columns.numbers(table["freq"])
     bad = ~np.isfinite(counts) | (counts != np.round(counts))

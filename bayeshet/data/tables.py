@@ -1,26 +1,181 @@
-"""Reading a field table."""
+"""One reader for field tables, in every format we take."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayeshet.data import columns
-from bayeshet.errors import DataError, choose
+from bayeshet import limits
+from bayeshet.data import bugs, cells, columns, delimited, grids, mark, r_files, text, workbooks
+from bayeshet.errors import BayeshetError, DataError, choose
 from bayeshet.files import PathLike
 
+_OTHER_BOOKS = (".xls", ".xlsb", ".ods", ".numbers")
 
-def read_table(path: PathLike, types: Mapping[str, str] | None = None) -> pd.DataFrame:
-    """Read a CSV file. `types` maps columns to ``"category"``, ``"text"`` or ``"number"``."""
-    types = dict(types or {})
-    try:
-        table = pd.read_csv(path, dtype=dict.fromkeys(types, str))
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot read {path}: {error}. Check the name and the format.") from None
+
+def _parquet(path: PathLike) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    about = parquet.read_metadata(path)
+    if about.num_rows * about.num_columns > limits.STORED_VALUES:
+        raise DataError(f"It holds over {limits.STORED_VALUES:,} cells. Save a smaller table.")
+    table = parquet.read_table(path).to_pandas()
+    return table.reset_index() if table.index.name else table
+
+
+def _stored(table: pd.DataFrame, types: dict[str, str], habits: cells.Habits) -> pd.DataFrame:
+    """A table whose columns already have types, brought to the ones that text files get."""
+    table = columns.as_table(table.rename(columns=lambda name: grids.clean(str(name))))
     columns.require(table, types)
-    for name, kind in types.items():
-        choose("type", kind, ("category", "text", "number"))
-        if kind == "number":
-            table[name] = columns.numbers(table[name])
-        elif kind == "category":
-            table[name] = pd.Categorical.from_codes(*columns.factorize(table[name]))
+    for name, column in table.items():
+        kind = types.get(str(name))
+        if kind is None and columns.is_number(column):
+            whole = column.dtype.kind in "biu" and not column.isna().any()
+            table[name] = column.to_numpy(np.int64) if whole else columns.numbers(column)
+        elif kind is not None or not (
+            isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM"
+        ):
+            labels = (
+                column.astype(object)
+                .map(columns.label, na_action="ignore")
+                .astype("str")
+                .fillna("")
+            )
+            found = cells.Column(
+                labels, cells.Habits(decimal=".") if columns.is_number(column) else habits
+            )
+            # Text that was stored as text stays text, unless it spells dates or yes and no.
+            table[name] = found.read(
+                kind
+                or (
+                    "text"
+                    if labels.str.fullmatch(r"[-+.\deE]*").all()
+                    and not labels.str.contains(r"\d-\d").any()
+                    else None
+                )
+            )
     return table
+
+
+def _read(
+    path: PathLike, types: dict[str, str], habits: cells.Habits, given: dict[str, Any]
+) -> pd.DataFrame:
+    suffix = Path(path).suffix.casefold()
+    if suffix in _OTHER_BOOKS:
+        raise DataError(f"We do not read {suffix} workbooks. Save it as .xlsx or CSV.")
+    if suffix in (".rds", ".rda", ".rdata"):
+        table = _stored(r_files.read(text.read_bytes(path), given["name"]), types, habits)
+    elif suffix in (".parquet", ".pq"):
+        table = _stored(_parquet(path), types, habits)
+    else:
+        if suffix in (".xlsx", ".xlsm"):
+            table = workbooks.read(path, given["sheet"])
+        elif bugs.LOOKS_LIKE.match(raw := text.read_utf8(path, given["encoding"])):
+            return _stored(bugs.as_table(bugs.parse(raw.decode()), given["name"]), types, habits)
+        else:
+            table, habits.separator = delimited.parse(raw)
+        columns.require(table, types)
+        names = table.pop(grids.ROW_NAMES).str.strip() if grids.ROW_NAMES in table.columns else None
+        table = cells.typed(table, types, habits)
+        if names is not None and not names.is_unique:
+            table.insert(0, "column 1", cells.Column(names, habits).read(None))
+        elif names is not None and not names.str.fullmatch(r"0|[1-9]\d*").all():
+            table.index = pd.Index(names.to_numpy())
+        return table
+    counted = pd.Series(table.index.astype(str)).str.fullmatch(r"\d+").all()
+    return table.reset_index(drop=True) if counted else table
+
+
+def read_lines(
+    path: PathLike,
+    types: Mapping[str, str] | None = None,
+    *,
+    sheet: str | int | None = None,
+    name: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    groups: Sequence[str] | None = None,
+    covariates: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """`read_table`, with the file's own line numbers as the index where it has any."""
+    if types is not None and not isinstance(types, Mapping):
+        raise DataError('types maps columns to types, as in types={"afr": "category"}.')
+    declared = {
+        grids.clean(str(column)): _ALIASES.get(kind, kind) if isinstance(kind, str | type) else kind
+        for column, kind in (types or {}).items()
+    }
+    for kind in declared.values():
+        choose("type", kind, cells.TYPES)
+    choose("decimal mark", decimal, (None, ".", ","))
+    text.check_file(path)
+    try:
+        if Path(path).suffix.casefold() == ".inp":
+            table = mark.read_mark(path, groups, covariates)
+            return (
+                _stored(
+                    table, {"ch": "text"} | declared if "ch" in table else declared, cells.Habits()
+                )
+                if declared
+                else table
+            )
+        return _read(
+            path,
+            declared,
+            cells.Habits(decimal=decimal),
+            {"sheet": sheet, "name": name, "encoding": encoding},
+        )
+    except BayeshetError as error:
+        raise DataError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+    except Warning:
+        raise
+    except Exception as error:  # Other people's parsers fail in their own ways.
+        raise DataError(
+            f"{path} is damaged, or is not what its name says. Save it again, or as CSV."
+        ) from error
+
+
+_ALIASES: dict[Any, str] = {
+    str: "text", "str": "text", "string": "text", "factor": "category", float: "number",
+    int: "number", "float": "number", "int": "number", "numeric": "number", "bool": "event",
+}  # fmt: skip
+
+
+def read_table(
+    path: PathLike,
+    types: Mapping[str, str] | None = None,
+    *,
+    sheet: str | int | None = None,
+    name: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    groups: Sequence[str] | None = None,
+    covariates: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Read CSV and other text tables, xlsx, R, Parquet, MARK, BUGS or JAGS data.
+
+    Separators, encodings, titles and spellings of missing values, events and dates are found out.
+    Anything that could be read in two ways is an error that says which argument settles it.
+
+    Parameters
+    ----------
+    types
+        By column: ``"number"``, ``"text"``, ``"category"``, ``"event"`` (yes/no as 1/0),
+        ``"date"``, or ``"dmy"`` or ``"mdy"`` for day-first or month-first dates.
+    sheet
+        A workbook's sheet, by name or by position from 0.
+    name
+        One object of an R, BUGS or JAGS file.
+    decimal
+        ``"."`` or ``","``.
+    encoding
+        A code page such as ``"cp1250"``, for text without a byte-order mark.
+    groups, covariates
+        For a MARK file, as in `read_mark`.
+    """
+    table = read_lines(
+        path, types, sheet=sheet, name=name, decimal=decimal, encoding=encoding, groups=groups,
+        covariates=covariates,
+    )  # fmt: skip
+    return table.reset_index(drop=True) if table.index.name == "line" else table

@@ -6,7 +6,7 @@ import re
 import stat
 
 from bayeshet import limits
-from bayeshet.errors import DataError
+from bayeshet.errors import DataError, DataWarning, warn
 from bayeshet.files import PathLike
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -17,10 +17,21 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CODE_PAGES = [
+    f"cp{page}" for page in (1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)
+]
+# What other code pages look like when taken for Western European: signs in words, or long runs.
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{3}|[^\W\d][£¥¦¨©¬¯¶¸¹¼½¾×÷ƒ]|[£¥¦¨¬¯³¶¸¹¼½¾÷ƒ][a-z]|[\x80-\x9f]"
+)
+codecs.register_error(
+    "western", lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end)
+)  # type: ignore[attr-defined]
 
 
-def _bytes(path: PathLike) -> bytes:
+def check_file(path: PathLike) -> None:
+    """Refuse what is absent, unreadable or too large, before reading any of it."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Expected the name of a file, not {type(path).__name__}.")
     try:
@@ -30,37 +41,79 @@ def _bytes(path: PathLike) -> bytes:
         elif status.st_size > limits.FILE_BYTES:
             problem = f"it is larger than {limits.FILE_BYTES:,} bytes"
         else:
-            with open(path, "rb") as handle:
-                return handle.read()
+            open(path, "rb").close()
+            return
     except (OSError, ValueError) as error:
         problem = str(getattr(error, "strerror", None) or error)
     raise DataError(f"Cannot read {path}: {problem}. Check the name and the folder.")
 
 
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+def read_bytes(path: PathLike) -> bytes:
+    check_file(path)
+    with open(path, "rb") as handle:
+        return handle.read()
+
+
+def _code_page(raw: bytes, path: PathLike) -> str:
+    """Decode what is not valid UTF-8. A file does not say which code page it is in."""
+    valid = len(raw.decode("utf-8", "ignore").encode()) - len(raw.decode("ascii", "ignore"))
+    if valid > 0.8 * (len(raw) - len(raw.decode("ascii", "ignore"))):
+        return raw.decode("utf-8", "western")
+    text = raw.decode("cp1252", "replace")
+    if "\ufffd" not in text and not _NOT_WESTERN.search(text):
+        return text
+    from charset_normalizer import from_bytes
+
+    guess = from_bytes(raw, cp_isolation=[*_CODE_PAGES, "cp1252"]).best()
+    if guess is None:
+        raise UnicodeError
+    warn(
+        f"{path} is in an unmarked code page, and was read as {guess.encoding}. If names look "
+        "wrong, pass encoding=, or save the file as UTF-8.",
+        DataWarning,
+    )
+    return str(guess)
+
+
+def _utf8(raw: bytes, encoding: str | None, path: PathLike) -> bytes:
+    for mark, marked in _MARKS:
         if raw.startswith(mark):
-            return raw.decode(encoding)
+            return (
+                _utf8(raw[3:], None, path) if marked == "utf-8-sig" else raw.decode(marked).encode()
+            )
+    if encoding is not None:
+        return raw.decode(encoding).encode()
     # Without a mark, UTF-16 shows as a zero in every other byte.
     start = raw[:4096]
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4:
-        return raw.decode("utf-16-le" if odd > even else "utf-16-be")
+        return raw.decode("utf-16-le" if odd > even else "utf-16-be").encode()
+    if _CONTROL.search(start):
+        raise UnicodeError
     try:
-        return raw.decode("utf-8")
+        if not raw.isascii():
+            raw.decode("utf-8")
     except UnicodeDecodeError:
-        return raw.decode("cp1252")
+        return _code_page(raw, path).encode()
+    return raw
 
 
-def read_text(path: PathLike) -> str:
-    """Read UTF-8, UTF-16 or Windows-1252 text, with every line ending made a line feed."""
+def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
+    """A text file as UTF-8, with every line ending made a line feed."""
+    raw = read_bytes(path)
     try:
-        text = _decode(_bytes(path)).rstrip("\x1a")  # DOS editors end a file with Ctrl-Z.
-    except UnicodeDecodeError:
-        text = None
-    if text is None or _CONTROL.search(text):
+        text = _utf8(raw, encoding, path).rstrip(b"\x1a")  # DOS editors end a file with Ctrl-Z.
+    except (LookupError, TypeError):
+        raise DataError(f'Unknown encoding {encoding!r}. Use a name such as "cp1250".') from None
+    except UnicodeError:
+        text = b"\0"
+    if b"\0" in text or _CONTROL.search(text, 0, 65536):
         raise DataError(
-            f"{path} is not a text file, or is damaged. If it is a workbook or a document, "
-            "save it as CSV or plain text (UTF-8)."
+            f"{path} is not a text file, is damaged, or has an unusual encoding. "
+            "Save it as CSV or plain text (UTF-8), or pass encoding=."
         )
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    return read_utf8(path, encoding).decode()

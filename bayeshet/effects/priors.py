@@ -1,5 +1,6 @@
 """Priors as printable data."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -114,6 +115,7 @@ def draw_scale(prior: Prior, rng: np.random.Generator) -> float:
     return rng.lognormal(prior.mean, prior.sd)
 
 
+@functools.lru_cache(maxsize=4096)
 def _plain(key: Any) -> tuple[str, ...]:
     """Spacing, backticks and the order of an interaction do not matter in a key."""
     return tuple(sorted("".join(str(key).replace("`", "").replace("^", "**").split()).split(":")))

@@ -197,6 +197,7 @@ class VitalRates(Family):
         units = Units(individual, np.ones(len(labels)), codes, np.ones(len(table)), labels)
         engine = _Rates(predictors, exposures, mixing, priors, units)
         engine.records, engine.sample_size = records, float(sum(map(len, records)))
+        engine.record_sizes = 1.0 * np.bincount(np.concatenate(records), minlength=len(table))
         engine.notes.append("Coefficients and SDs are on the logit scale.")
         self._adopt(engine)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from bayeshet import progress
 from bayeshet.analysis import jobs
 from bayeshet.analysis.comparison import compare, require_alike
-from bayeshet.data import columns
+from bayeshet.data import columns, overview
 from bayeshet.errors import BayeshetError, ModelError, choose
 from bayeshet.families import family_named
 from bayeshet.families.sections import Listing
@@ -96,7 +96,8 @@ class Fitting:
         return str(entry.get("name", "derived")), rows, options
 
     def describe(self) -> str:
-        return "\n\n".join(f"[{name}] {model!r}" for name, model in self.models.items())
+        models = [f"[{name}] {model!r}" for name, model in self.models.items()]
+        return "\n\n".join([overview.describe(self.table), *models])
 
     def run(self, out: Path, show: bool, report: bool = True, executor: Any = None) -> list[str]:
         """Fit, write into `out`, and return the warnings."""

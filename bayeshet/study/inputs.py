@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayeshet import examples
-from bayeshet.data.mark import read_mark
-from bayeshet.data.tables import read_table
+from bayeshet.data.tables import read_lines
 from bayeshet.effects.pedigree import Pedigree
 from bayeshet.errors import ModelError, choose
 from bayeshet.study import model_file
@@ -64,10 +63,5 @@ def example(name: Any) -> pd.DataFrame:
 
 
 def read(path: Path, options: Any) -> pd.DataFrame:
-    """[read] may hold the keys of both readers, so that --data can be of either kind."""
-    reader = read_mark if path.suffix.casefold() == ".inp" else read_table
-    known = [
-        name for each in (read_table, read_mark) for name in model_file.parameters(each, ["path"])
-    ]
-    model_file.check_keys(options, known, "in [read]")
-    return reader(path, **{k: v for k, v in options.items() if k in model_file.parameters(reader)})
+    """Indexed by line, so that later errors point into the user's file."""
+    return read_lines(path, **model_file.arguments(options, read_lines, "in [read]", ["path"]))

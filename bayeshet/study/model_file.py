@@ -3,11 +3,13 @@
 import ast
 import inspect
 import tomllib
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from bayeshet import limits
+from bayeshet.data.text import read_text
 from bayeshet.errors import BayeshetError, ModelError, choose, unknown
 from bayeshet.files import PathLike
 from bayeshet.study.codec import SPECIFICATIONS
@@ -25,7 +27,7 @@ def read(path: PathLike) -> dict[str, Any]:
     try:
         if path.stat().st_size > limits.MODEL_FILE_BYTES:
             raise ModelError(f"{path} is too large for a model file. Give data with --data.")
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        return tomllib.loads(unicodedata.normalize("NFC", read_text(path)))
     except OSError as error:
         raise ModelError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:

@@ -145,7 +145,7 @@ def test_reweighting_equals_rebuilding(case):
     assert_allclose((ours.values[0] - theirs["estimate"]) / theirs["sd"], 0, atol=0.01)
     assert_allclose(ours.values[1], theirs["sd"], rtol=0.01)
     assert_allclose(ours.aicc, fit.criteria()["AICc"], rtol=0, atol=0.01)
-    assert refits.by_weights or isinstance(model, bh.VitalRates)
+    assert refits.by_weights
     if refits.by_weights:
         weighted = model._engine.reweighted(resampler.weights(drawn))
         assert_allclose(weighted.sample_size, fit.criteria()["n"])

@@ -1,0 +1,126 @@
+"""From a grid of text cells to named columns: finding the header, and dropping what is empty."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshet.errors import DataError, listing
+
+ROW_NAMES = "(row names)"
+# How many rows from the top are examined for the header.
+HEAD = 200
+_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
+_NEUTRAL = ("", "NA", "N/A", "#N/A", ".")
+_TOTALS = ("total", "totals", "sum", "mean", "average", "grand total", "summe", "gesamt")
+
+
+def clean(text: str) -> str:
+    return unicodedata.normalize("NFC", text).strip(" \t\n\u00a0\u202f\u200b\ufeff\u3000")
+
+
+def header_row(rows: Sequence[Sequence[str]]) -> int:
+    """The first row that names most columns; those above it are a title."""
+    filled = [[bool(cell.strip()) for cell in row] for row in rows]
+    counts = [sum(row) for row in filled]
+    if not any(counts):
+        raise DataError("The file holds no table. Check that the export finished.")
+    width = int(np.quantile([count for count in counts if count], 0.8, method="higher"))
+    candidates = [k for k, count in enumerate(counts) if count]
+    for k, following in zip(candidates, [*candidates[1:], None], strict=True):
+        row_names = (
+            counts[k] == width - 1
+            and (not filled[k][0] or len(rows[k]) < width)
+            and counts[k] > 1 - (not filled[k][0])
+        )
+        if counts[k] * 2 <= width and not row_names:
+            continue
+        wordy = following is not None and not any(
+            _NUMBER.fullmatch(c.strip()) for c in rows[following]
+        )
+        numbers_below = any(_NUMBER.fullmatch(c.strip()) for row in rows[k + 2 :] for c in row)
+        if not (wordy and numbers_below and counts[following] > counts[k]):  # type: ignore[index]
+            return k
+    return candidates[0]
+
+
+def named(header: Sequence[str], body: list[Any], lines: Any) -> pd.DataFrame:
+    """Columns of text under their names, indexed by line. R's row names go under ROW_NAMES."""
+    names = [" ".join(clean(name).split()) for name in header]
+    names = [re.sub(r"^'(?=[=+@-])|\[\]$", "", name) for name in names]
+    index, found = pd.Index(lines, name="line"), {}
+    given = [name for name in names if name]
+    if len(given) > 1 and all(_NUMBER.fullmatch(name) for name in given) and names[0]:
+        raise DataError(
+            f"The first row holds numbers ({listing(given)}). Add a row of column names."
+        )
+    if twice := [name for name in dict.fromkeys(given) if given.count(name) > 1]:
+        raise DataError(f"Column {listing(map(repr, twice))} appears twice. Rename one.")
+    for position, (name, cells) in enumerate(zip(names, body, strict=True)):
+        column = pd.Series(cells, dtype="str").set_axis(index)
+        if name or (column.str.strip() != "").any():
+            found[name or (f"column {position + 1}" if found else ROW_NAMES)] = column
+    table = pd.DataFrame(found, copy=False)
+    blank = np.arange(len(table))
+    for name in table.columns:
+        blank = (
+            blank[(table[name].iloc[blank].str.strip() == "").to_numpy()]
+            if len(blank) < len(table)
+            else np.flatnonzero(table[name].str.strip() == "")
+        )
+    table = table.drop(index=index[blank]) if len(blank) else table
+    if len(table) == 0:
+        raise DataError("The table has a header but no rows. Check the export.")
+    _refuse_other_rows(table)
+    return table
+
+
+def _refuse_other_rows(table: pd.DataFrame) -> None:
+    """A row of units or of totals would otherwise pass for data."""
+    head = [[clean(cell) for cell in table[name].iloc[:30]] for name in table.columns]
+    numeric = [
+        c for c in head if any(c[1:]) and all(x in _NEUTRAL or _NUMBER.fullmatch(x) for x in c[1:])
+    ]
+    words = [c[0] for c in numeric if c[0] not in _NEUTRAL]
+    if len(words) > 1 and len(table) > 3 and not any(_NUMBER.fullmatch(word) for word in words):
+        raise DataError(
+            f"Line {table.index[0]} has words ({listing(words)}) above columns of numbers, like a "
+            "row of units or a second header. Keep a single header row."
+        )
+    label = clean(table.iloc[-1, 0])
+    if label.casefold().rstrip(":") in _TOTALS and (table.iloc[:, 0] == label).sum() == 1:
+        raise DataError(
+            f"Line {table.index[-1]} looks like a row of totals ({label!r}). Remove it."
+        )
+
+
+def from_rows(rows: list[list[str]], lines: list[int], ragged: bool = False) -> pd.DataFrame:
+    """With `ragged`, short rows are normal, as in a workbook."""
+    at = header_row(rows[:HEAD])
+    header = list(rows[at])
+    kept = [k for k in range(at + 1, len(rows)) if any(cell.strip() for cell in rows[k])]
+    if kept and [cell.strip() for cell in rows[kept[-1]]] == ["END"]:  # BUGS's rectangular format
+        kept.pop()
+    if (
+        kept
+        and not ragged
+        and all(len(rows[k]) == len(header) + 1 and rows[k][-1].strip() for k in kept)
+    ):
+        if len({rows[k][0] for k in kept}) == len(kept):
+            header.insert(0, "")
+    if ragged:
+        header += [""] * (max(map(len, rows)) - len(header))
+    needed = max(k for k, name in enumerate(header) if name.strip()) + 1
+    for k in kept:
+        if (len(rows[k]) < needed and not ragged) or any(
+            cell.strip() for cell in rows[k][len(header) :]
+        ):
+            raise DataError(
+                f"Line {lines[k]} has {len(rows[k])} cells, but the header has {len(header)}. Look for "
+                "a stray separator, an unquoted comma, a note below the table, or a cut-off file."
+            )
+    body = [[rows[k][j] if j < len(rows[k]) else "" for k in kept] for j in range(len(header))]
+    return named(header, body, [lines[k] for k in kept])
