@@ -2,13 +2,14 @@
 
 A *job* turns a scenario and a random generator into scores, a dict from labels to numbers. Bias,
 coverage and rates of choice are all means of such scores, so the engine keeps only their sums.
-docs/formats.md describes the folder.
+docs/simulation-studies.md describes the folder.
 """
 
 import functools
 import json
 import tempfile
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -28,6 +29,13 @@ FORMAT_VERSION = 1
 # (model or criterion, quantity, measure) -> value
 type Scores = dict[tuple[str, str, str], float]
 type Job = Callable[[dict[str, Any], np.random.Generator], Scores]
+
+# Whatever a file that was cut short or garbled makes NumPy and zipfile raise.
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+
+class ChangedStudy(StorageError):
+    """The folder holds batches of another specification."""
 
 
 def generator(seed: int, scenario: int, replicate: int) -> np.random.Generator:
@@ -58,7 +66,7 @@ class _Pending(Sequence[tuple[Any, ...]]):
         return (
             self.job,
             self.store.scenarios[scenario],
-            self.store.manifest["seed"],
+            self.store.seed,
             scenario,
             replicates,
         )
@@ -69,6 +77,7 @@ class Store:
 
     def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
         self.folder, self.manifest, self.scenarios = folder, manifest, manifest["scenarios"]
+        self.seed = manifest["seed"]
         self._each = -(-manifest["replicates"] // manifest["batch"])
         self.count = self._each * len(self.scenarios)
 
@@ -104,13 +113,19 @@ class Store:
     def read(self, batch: int) -> tuple[Array, Array] | None:
         """None if the batch is absent or damaged: either way it has to be run."""
         try:
-            with np.load(self._path(batch), allow_pickle=False) as stored:
+            with open(self._path(batch), "rb") as file, np.load(file, allow_pickle=False) as stored:
                 labels, values = stored["labels"], stored["values"]
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except _DAMAGE:
             return None
         return (
             (labels, values) if values.shape == (len(self.locate(batch)[1]), len(labels)) else None
         )
+
+    def discard(self) -> None:
+        """Remove the study's own files, and nothing else that the folder may hold."""
+        for batch in range(self.count):
+            self._path(batch).unlink(missing_ok=True)
+        (self.folder / "study.json").unlink()
 
     def summarise(self) -> pd.DataFrame:
         """Means with Monte Carlo errors. Batches merge in order, whatever order they arrived in."""
@@ -151,11 +166,11 @@ def _prepare(folder: Path, manifest: dict[str, Any]) -> Store:
         if changed := [
             key for key in as_stored if json.dumps(earlier.get(key)) != json.dumps(as_stored[key])
         ]:
-            raise StorageError(
-                f"{folder} holds a study with a different {changed[0]}, so it cannot be resumed. "
-                "Restore the specification, or choose another folder."
+            raise ChangedStudy(
+                f"{folder} holds a study that differs in its {changed[0]}, so it cannot be "
+                "resumed. Restore the specification, or choose another folder."
             )
-    elif (folder / "batches").exists():
+    elif any(folder.glob("batches/*.npz")):
         raise StorageError(f"{folder} holds batches but no study.json. Choose another folder.")
     else:
         with atomic(folder / "study.json") as temporary:
@@ -183,7 +198,7 @@ def run(
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
         if seed is None and (folder / "study.json").exists():
-            seed = Store.open(folder).manifest["seed"]
+            seed = Store.open(folder).seed
         manifest = {
             "format_version": FORMAT_VERSION,
             "seed": seed_or_fresh(seed),

@@ -30,6 +30,8 @@ KEYS = (
     "occasions",
     "animals",
 )
+# Logits of starts that owe nothing to the smaller model, by number of classes.
+_FRESH = {2: [[-2.0, 1.5], [-1.0, 4.0], [-4.0, 1.0]], 3: [[-2.5, 0.0, 2.5], [-1.0, 1.0, 4.0]]}
 
 
 def paper_scenarios() -> list[dict[str, Any]]:
@@ -44,7 +46,7 @@ def paper_scenarios() -> list[dict[str, Any]]:
     return [dict(zip(KEYS, (*s, share, *m, *v, 15, 150), strict=True)) for s, share, m, v in every]
 
 
-def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
+def checked(given: Mapping[str, Any]) -> dict[str, Any]:
     """The scenario with its mean, heterogeneity eta and skewness, within-class spread included."""
     scenario = {"occasions": 15, "animals": 150, **given}
     for key in scenario:
@@ -108,54 +110,46 @@ class Mixture(NamedTuple):
 
 
 def _starts(x: Array) -> Array:
-    """For one class more: split each class in two, and add a small one at either extreme."""
+    """Starts for one class more than the maximum `x` has, in the kernel's parameters."""
     k = len(x) // 2
-    own, odds, starts = (
-        np.clip(x[:k], -3.5, 3.5).tolist(),
-        [0.0, *np.clip(x[k + 1 :], -3, 3).tolist()],
-        [],
-    )
+    own = np.clip(x[:k], -3.5, 3.5).tolist()
+    odds = [0.0, *np.clip(x[k + 1 :], -3, 3).tolist()]
+    starts = []
     for c in range(k):
-        starts.append(([*own[:c], own[c] - 1, *own[c + 1 :], own[c] + 1], [*odds, odds[c]]))
-    for extreme, size in ((min(own) - 2.5, -1.0), (max(own) + 3, -2.5), (sum(own) / k, -0.5))[
-        : 1 + k
-    ]:
-        starts.append(([*own, extreme], [*odds, max(odds) + size]))
-    starts.append(([-2.0, 1.5] if k == 1 else [-2.5, 0.0, 2.5], [0.0] * (k + 1)))
-    return np.array([[*rates, min(max(x[k], -3.5), 3.5), *logs[1:]] for rates, logs in starts])
+        before, after = own[:c], own[c + 1 :]
+        # Split a class in halves; or peel a few animals off it, either way.
+        starts.append(([*before, own[c] - 1, *after, own[c] + 1], [*odds, odds[c]]))
+        starts += [([*own, own[c] + gap], [*odds, odds[c] - 3]) for gap in (-1.5, 1.5)]
+    # A class further out, or in between; and a rare one that is never seen again.
+    added = [(min(own) - 2.5, -1.0), (max(own) + 3, -2.5)]
+    added += [(sum(own) / k, -0.5), (-5.0, -3.5)] * (k > 1)
+    starts += [([*own, rate], [*odds, max(odds) + size]) for rate, size in added]
+    starts += [(rates, [0.0] * (k + 1)) for rates in _FRESH[k + 1]]
+    shared = min(max(x[k], -3.5), 3.5)
+    return np.array([[*rates, shared, *logs[1:]] for rates, logs in starts])
 
 
-def fit_classes(seen: Array, on_survival: bool) -> list[Mixture]:
-    """The models with 1, 2 and 3 classes; the same fits as `Recapture` gives, much faster."""
+def pooled(seen: Array) -> tuple[Array, Array, Array]:
+    """The kernel's patterns, how many animals have each, and each animal's pattern."""
     width = seen.shape[1]
     left = seen[:, ::-1].argmax(axis=1)
     span = width - 1 - left - seen.argmax(axis=1)
-    keys, pattern, counts = np.unique(
-        (span * width + seen.sum(axis=1) - 1) * width + left,
-        return_inverse=True,
-        return_counts=True,
-    )
-    patterns, starts, found = (
-        np.column_stack(np.unravel_index(keys, (width,) * 3)),
-        np.zeros((1, 2)),
-        [],
-    )
+    keys = (span * width + seen.sum(axis=1) - 1) * width + left
+    keys, pattern, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return np.column_stack(np.unravel_index(keys, (width,) * 3)), 1.0 * counts, pattern
+
+
+def fit_classes(seen: Array, on_survival: bool) -> list[Mixture]:
+    """The models with 1, 2 and 3 classes: the likelihood of `Recapture`, maximized much faster."""
+    patterns, counts, pattern = pooled(seen)
+    steps, starts, found = seen.shape[1] - 1, np.zeros((1, 2)), []
     for k in (1, 2, 3):
-        x, value, posterior, converged = classes.search(
-            starts, patterns, 1.0 * counts, width - 1, on_survival
-        )
+        x, value, posterior, done = classes.search(starts, patterns, counts, steps, on_survival)
         order, odds, rates = np.argsort(x[:k]), np.exp(np.append(0.0, x[k + 1 :])), expit(x)
-        found.append(
-            Mixture(
-                -2 * value,
-                rates[order],
-                (odds / odds.sum())[order],
-                rates[k],
-                posterior[:, order][pattern],
-                converged,
-            )
-        )
-        starts = _starts(x) if k < 3 else starts
+        shares, members = (odds / odds.sum())[order], posterior[:, order][pattern]
+        found.append(Mixture(-2 * value, rates[order], shares, rates[k], members, done))
+        if k < 3:
+            starts = _starts(x)
     return found
 
 
@@ -215,7 +209,7 @@ def class_selection_study(
         As in `simulation_study`, whose form the result has too.
     """
     every = [
-        _checked(scenario)
+        checked(scenario)
         for scenario in grid(paper_scenarios() if scenarios is None else scenarios)
     ]
     table, seed = batches.run(

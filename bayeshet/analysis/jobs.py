@@ -70,6 +70,10 @@ def _pooled(
                 return
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
+    except futures.BrokenExecutor as error:
+        raise ModelError(
+            "A worker process died, most often for lack of memory. Run again with fewer workers."
+        ) from error
     finally:
         for future in running:
             future.cancel()

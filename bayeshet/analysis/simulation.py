@@ -65,6 +65,8 @@ class _Job:
             table, truth["classes"] = fit.model._simulate(theta, rng), max(engine.classes, 1)
         else:
             table, truth = self.simulate(seed=int(rng.integers(2**32)), **scenario), {}
+        if not isinstance(table, pd.DataFrame):
+            raise ModelError(f"simulate must return a DataFrame, not {type(table).__name__}.")
         table.attrs["simulated"] = True
         given = self.truth(**scenario) if callable(self.truth) else self.truth
         return table, truth if given is None else dict(given)
@@ -97,10 +99,8 @@ class _Job:
             except BayeshetError:
                 fit = None
             failed = fit is None or not fit._estimates.details.get("converged", True)
-            scores[name, "fit", "failed"], scores[name, "fit", "warned"] = (
-                failed,
-                failed or bool(fit.warnings),
-            )  # type: ignore[union-attr]
+            scores[name, "fit", "failed"] = failed
+            scores[name, "fit", "warned"] = fit is None or failed or bool(fit.warnings)
             if fit is not None and not failed:
                 fits[name], tables[name] = fit, (self.estimates or Fit.summary)(fit)
                 scores |= self._accuracy(name, tables[name], truth)
@@ -128,9 +128,8 @@ class _Job:
         digest, models = hashlib.sha256(), {}
         for number, scenario in enumerate(scenarios):
             table, truth = self.data(dict(scenario), batches.generator(0, number, 0))
-            digest.update(
-                f"{table.to_csv(float_format='%.9g')}{ {k: f'{v:.9g}' for k, v in truth.items()} }".encode()
-            )
+            digest.update(table.to_csv(float_format="%.9g").encode())
+            digest.update(pd.Series(truth, dtype=float).to_csv(float_format="%.9g").encode())
             if number == 0:
                 built = {name: self.model(name, table) for name in self.candidates}
                 models = {name: [type(m).__name__, repr(m._arguments)] for name, m in built.items()}
@@ -156,12 +155,16 @@ def _source(function: Any) -> str:
         return ""
 
 
+def _several(levels: Any) -> bool:
+    return pd.api.types.is_list_like(levels) and not isinstance(levels, Mapping)
+
+
 def grid(scenarios: Any) -> list[dict[str, Any]]:
     """Scenarios from a dict of levels to cross, a table, or a list of dicts."""
     if isinstance(scenarios, pd.DataFrame):
         found = scenarios.to_dict("records")
     elif isinstance(scenarios, Mapping):
-        levels = [list(v) if np.ndim(v) else [v] for v in scenarios.values()]
+        levels = [list(v) if _several(v) else [v] for v in scenarios.values()]
         found = [dict(zip(scenarios, values, strict=True)) for values in itertools.product(*levels)]
     else:
         found = [{}] if scenarios is None else list(scenarios)
@@ -207,7 +210,7 @@ def simulation_study(
     workers: int | None = None,
     progress: bool = True,
 ) -> Results:
-    """Bias, mean squared error, coverage and rates of model choice, each with its Monte Carlo error.
+    """Bias, mean squared error, coverage and rates of model choice, with Monte Carlo errors.
 
     Parameters
     ----------
@@ -249,16 +252,17 @@ def simulation_study(
     if clash := set(candidates) & set(_CRITERIA[method]):
         raise ModelError(f"A candidate may not be called {listing(clash)}. Rename it.")
     options = {**({"cores": 1} if method == "sample" else {}), **(settings or {})}
-    job, every = (
-        _Job(simulate, dict(candidates), truth, estimates, method, options),
-        grid(scenarios),
-    )
+    job = _Job(simulate, dict(candidates), truth, estimates, method, options)
+    every = grid(scenarios)
+    if any("seed" in scenario for scenario in every):
+        raise ModelError("A scenario may not set 'seed': each replicate gets its own. Use seed=.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayeshetWarning)
         specification = job.specification(every)
     table, seed = batches.run(
-        job, every, specification=specification, replicates=replicates, batch=10 if method == "maximize" else 2,
-        seed=seed, out=out, executor=executor, workers=workers, progress=progress,
+        job, every, specification=specification, replicates=replicates,
+        batch=10 if method == "maximize" else 2, seed=seed, out=out, executor=executor,
+        workers=workers, progress=progress,
     )  # fmt: skip
     found = annotated(table, replicates, seed)
     for message in found.attrs["warnings"]:
@@ -269,4 +273,4 @@ def simulation_study(
 def load_study(folder: PathLike) -> Results:
     """The results of a finished study, from the folder that it was given as `out`."""
     store = batches.Store.open(folder)
-    return annotated(store.summarise(), store.manifest["replicates"], store.manifest["seed"])
+    return annotated(store.summarise(), store.manifest["replicates"], store.seed)

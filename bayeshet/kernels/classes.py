@@ -95,7 +95,7 @@ def search(
             value = likelihood(x, patterns, counts, steps, on_survival, gradient, posterior)
             for j in range(n):
                 gradient[j] *= scale
-            status = advance(state, value, gradient, 1e-8 if final else 1e-4, 2.5 / scale)
+            status = advance(state, value, gradient, 1e-12 if final else 1e-4, 2.5 / scale)
             if status != RUNNING:
                 break
         if state[SCALARS, VALUE] > top:

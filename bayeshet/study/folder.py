@@ -13,6 +13,8 @@ from bayeshet.results import results
 
 # Lists what a run wrote, so that replacing it touches nothing else.
 _CONTENTS = "contents.txt"
+# Where a simulation study keeps finished batches. They outlast the run, so that it can resume.
+BATCHES = "batches"
 
 
 def slug(name: str) -> str:
@@ -57,7 +59,7 @@ def filling(out: Path, overwrite: bool) -> Iterator[Path]:
             _refuse_existing(out, names)
         (out / _CONTENTS).write_text("\n".join(names) + "\n", encoding="utf-8")
         for name in sorted(names, key=lambda name: name == "report.html"):
-            (out / name).parent.mkdir(exist_ok=True)
+            (out / name).parent.mkdir(parents=True, exist_ok=True)
             (stage / name).replace(out / name)
     finally:
         shutil.rmtree(stage, ignore_errors=True)

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from bayeshet.analysis.batches import ChangedStudy, Store
 from bayeshet.errors import BayeshetError, BayeshetWarning, StorageError, choose
 from bayeshet.results import results
 from bayeshet.study import folder, inputs, model_file
@@ -46,7 +47,14 @@ def run(
     with warnings.catch_warnings(record=True) as caught, folder.filling(out, overwrite) as stage:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", BayeshetWarning)
-        messages = prepare(path, data).run(stage, show, report, executor)
+        study = prepare(path, data)
+        try:
+            messages = study.run(stage, show, report, executor)
+        except ChangedStudy as error:
+            if not overwrite:
+                raise StorageError(f"{error} To start afresh here, add --overwrite.") from None
+            Store.open(out / folder.BATCHES).discard()
+            messages = study.run(stage, show, report, executor)
         raised = [str(warning.message) for warning in caught]
         messages = [*messages, *(m for m in raised if not any(m in known for known in messages))]
         messages = list(dict.fromkeys(messages))
