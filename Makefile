@@ -3,7 +3,7 @@ BIN := .venv/bin
 STAMP := .venv/installed.stamp
 export PYTHON
 
-.PHONY: demo test test-slow lint venv lock
+.PHONY: demo test test-slow lint notebooks install-check venv lock
 
 demo: $(STAMP)
 	$(BIN)/bayeshet demo
@@ -19,6 +19,12 @@ lint: $(STAMP)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+notebooks: $(STAMP)
+	$(BIN)/python scripts/run_notebooks.py
+
+install-check: $(STAMP)
+	$(BIN)/python scripts/check_install.py
 
 venv: $(STAMP)
 

@@ -65,7 +65,8 @@ class _Future:
             if not yearly and names == model._unit_columns():
                 raise ModelError(
                     f"Levels of {':'.join(names)} last over years, and the forecast cannot carry "
-                    f"them on. It needs a finest grouping that is new each year, such as {self.time}:nest."
+                    f"them on. It needs a finest grouping that is new each year, such as "
+                    f"{self.time}:nest."
                 )
             self.renamed += [names[-1]] * bool(yearly and self.time not in names)
 
@@ -224,14 +225,22 @@ def monitoring_forecast(
         detected = ((lower > 0) | (upper < 0)).sum() / used
         parts.append(
             now.assign(
-                estimate=estimate.mean(), sd=sd.mean(), lower=estimate.quantile(0.025),
-                upper=estimate.quantile(0.975), years=count, method="refits", width=(upper - lower).mean(),
-                detected=detected, detected_mcse=np.sqrt(detected * (1 - detected) / used), used=used,
+                estimate=estimate.mean(),
+                sd=sd.mean(),
+                lower=estimate.quantile(0.025),
+                upper=estimate.quantile(0.975),
+                years=count,
+                method="refits",
+                width=(upper - lower).mean(),
+                detected=detected,
+                detected_mcse=np.sqrt(detected * (1 - detected) / used),
+                used=used,
             )
-        )  # fmt: skip
+        )
         if used.min() < replicates:
             warnings.append(
-                f"With {count} more years, {replicates - used.min()} refits failed or had no standard error."
+                f"With {count} more years, {replicates - used.min()} refits failed or had no "
+                "standard error."
             )
         if mcmc:
             one = future.model(future.simulate(np.random.default_rng([seed, 0])), count).sample(
@@ -243,5 +252,8 @@ def monitoring_forecast(
     table["width"] = table["width"].fillna(table["upper"] - table["lower"])
     for message in warnings[len(fit.warnings) :]:
         warn(message, EstimationWarning)
-    note = f"Future years are simulated, {replicates} times (seed {seed}). For refits, lower and upper span 95 % of their estimates."
+    note = (
+        f"Future years are simulated, {replicates} times (seed {seed}). "
+        "For refits, lower and upper span 95 % of their estimates."
+    )
     return results(table, [note], warnings)

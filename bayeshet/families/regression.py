@@ -133,7 +133,7 @@ class Regression:
         return changed
 
     def reweighted(self, weights: Array) -> Self:
-        """With each record's count multiplied by a weight, which is the same within a named unit."""
+        """With each record's count multiplied by a weight that is constant within a named unit."""
         changed, units = copy.copy(self), self.units
         animals = units.record_counts * weights
         if units.labels:

@@ -159,7 +159,8 @@ class VitalRates(Family):
         if written := [name for name, formula in parsed.items() if own in formula.groupings]:
             if heterogeneity is not None:
                 raise ModelError(
-                    f"heterogeneity= already gives each {individual} an effect. Remove (1 | {individual})."
+                    f"heterogeneity= already gives each {individual} an effect. "
+                    f"Remove (1 | {individual})."
                 )
             heterogeneity = Independent(on=written)
         mixing = mixing_for(heterogeneity, list(parsed), individual)
