@@ -2,7 +2,7 @@
 
 A *job* turns a scenario and a random generator into scores, a dict from labels to numbers. Bias,
 coverage and rates of choice are all means of such scores, so the engine keeps only their sums.
-docs/simulation-studies.md describes the folder.
+docs/formats.md describes the folder.
 """
 
 import functools
