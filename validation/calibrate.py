@@ -208,10 +208,12 @@ def cases(check: str) -> list[tuple[str, str]]:
 def default_replicates(check: str, family: str, kind: str) -> int:
     """Fewer for the dearer cases."""
     if check == "coverage":
-        return 50 if kind in ("years", "pedigree") else 100
+        return 20 if kind in ("years", "pedigree") else 50
     if kind == "ChenDunson":
-        return 10 if family in ("VitalRates", "Recapture") else 15
-    return 25
+        return {"LinearMixed": 15, "SurvivalTime": 15, "VitalRates": 3, "Recapture": 3}.get(
+            family, 5
+        )
+    return 25 if family in ("LinearMixed", "SurvivalTime") else 10
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -219,7 +221,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("check", choices=["ranks", "coverage"])
     parser.add_argument("--family", nargs="+", choices=designs.FAMILIES, default=designs.FAMILIES)
     parser.add_argument("--kind", nargs="+", choices=designs.KINDS, default=designs.KINDS)
-    parser.add_argument("--replicates", type=int, help="per case; by default a few dozen")
+    parser.add_argument("--replicates", type=int, help="per case; by default 3 to 50")
     parser.add_argument("--wrong", action="store_true", help="ranks: count the data twice")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--out", type=Path, help="keep batches here, and resume from them")

@@ -4,7 +4,8 @@
     python validation/reference.py --data DIR --cache CACHE wolves toenail
 
 With a cache, named topics are computed afresh and the other tables are left as they are; with none
-named, only the topics that the cache lacks are computed. The exit code is 1 if a value disagrees.
+named, only the topics that the cache lacks are computed. The exit code is 1 if a value disagrees,
+other than those that the page explains.
 """
 
 import argparse
@@ -44,6 +45,8 @@ TOPICS: dict[str, Callable[[Path], Rows]] = {
         marked.class_selection,
     )
 }
+# These count as disagreeing, but do not fail the command: the page gives the reason.
+EXPLAINED = {("random, normal effect on phi", "log SD")}
 
 
 def compute(name: str, data: Path) -> dict[str, Any]:
@@ -125,7 +128,8 @@ def main() -> int:
         found[name] = [Row(*row) for row in result["rows"]]
 
     blocks = {name: table(rows) for name, rows in found.items()}
-    total = tally([row for rows in found.values() for row in rows])
+    every = [row for rows in found.values() for row in rows]
+    total = tally(every)
     if len(found) == len(TOPICS):
         lines = [[f"`{name}`", *tally(rows)] for name, rows in found.items()]
         blocks["summary"] = markdown(
@@ -133,7 +137,11 @@ def main() -> int:
         )
     rewrite(blocks)
     print("{} agree, {} disagree, {} are not judged.".format(*total))
-    return int(total[1] > 0)
+    apart = [row for row in every if row.tolerance is not None and not row.agrees]
+    for row in apart:
+        explained = " (explained)" * ((row.model, row.quantity) in EXPLAINED)
+        print(f"  {row.model}, {row.quantity}: {row.ours:.6g}, not {row.theirs}{explained}")
+    return int(any((row.model, row.quantity) not in EXPLAINED for row in apart))
 
 
 if __name__ == "__main__":

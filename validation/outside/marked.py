@@ -55,7 +55,7 @@ def recapture(data: Path) -> Rows:
     fit = _fit(data, "random", "~ Age", heterogeneity=bh.Independent(on="phi"))
     mark, found = Against("random, normal effect on phi", "MARK"), fit.summary()["estimate"]
     yield from mark.criteria(fit, 0.02, AICc="3616.95")
-    both = found["phi[Age]"], math.log(found.iloc[-1])
+    both = found["phi[Age]"], math.log(found.filter(like="sd_").item())
     yield from mark.each("slope; log SD", both, "-0.0682 0.1958", ESTIMATE)
 
 
@@ -118,7 +118,7 @@ def known_fate(data: Path) -> Rows:
         fit = family(table, f"~ {term}").maximize(progress=False)
         label = f"{name.removesuffix('nestexample')}, S({'.' if term == '1' else term})"
         other = Against(label, source)
-        yield from other.criteria(fit, **criteria)
+        yield from other.criteria(fit, DEVIANCE, **criteria)
         if term == "1":
             yield from other.estimates("S", fit.predict(), theirs)
         else:

@@ -94,7 +94,7 @@ def toenail(data: Path) -> Rows:
     found = fit.summary().loc[["sd_patient", "severe[Intercept]"]]
     yield from lme4.estimates("patient SD; intercept", found, "4.0066 -1.6183/0.4343")
     both = fit.criteria()["deviance"], found["estimate"].iloc[0]
-    laplace = Against("toenail", "lme4, Laplace")
+    laplace = Against("toenail", "Laplace")
     yield from laplace.each("deviance; patient SD", both, "1255.63 4.56", None)
 
 
@@ -114,8 +114,8 @@ def time_to_event(data: Path) -> Rows:
             r = Against("heart, proportional hazards", "survival 3.5")
             yield from r.each(f"{terms}; global", found, "0.8954 0.0968 0.1283 1.3793", ESTIMATE)
 
-    model = bh.SurvivalTime(rats, "Surv(time, status) ~ rx + sex", baseline="weibull")
-    fit, r = model.maximize(progress=False), Against("rats, Weibull", "survival 3.5")
+    weibull = bh.SurvivalTime(rats, "Surv(time, status) ~ rx + sex", baseline="weibull")
+    fit, r = weibull.maximize(progress=False), Against("rats, Weibull", "survival 3.5")
     theirs = "4.97143/0.08002 -0.21171/0.08623 0.81965/0.22327 0.26563"
     yield from r.estimates("intercept; rx; sex; scale", fit.summary(), theirs)
     yield r.row("log-likelihood", fit.criteria()["deviance"] / -2, "-261.5650", 0.005)
@@ -128,18 +128,17 @@ def time_to_event(data: Path) -> Rows:
 
 
 def frailty(data: Path) -> Rows:
-    kin = {"pedigree": {"id": bh.Pedigree(bh.read_table(data / "minnbreast_pedigree.csv"))}}
-    for name, formula, options, theirs in (
-        ("rats", "Surv(time, status) ~ rx + (1 | litter)", {}, "0.7301 0.3178 1.148 -218.49"),
-        ("eortc", "Surv(y, uncens) ~ trt + (1 | center)", {}, "0.7086 0.0642 0.3292 -10520.65"),
+    kin = {"id": bh.Pedigree(bh.read_table(data / "minnbreast_pedigree.csv"))}
+    for name, formula, pedigree, theirs in (
+        ("rats", "Surv(time, status) ~ rx + (1 | litter)", None, "0.7301 0.3178 1.148 -218.49"),
+        ("eortc", "Surv(y, uncens) ~ trt + (1 | center)", None, "0.7086 0.0642 0.3292 -10520.65"),
         (
             "minnbreast_women", "Surv(age, cancer) ~ parous + (1 | id)", kin,
             "-0.3602 0.1098 0.8995 -6671.39",
         ),
     ):  # fmt: skip
-        fit = bh.Cox(bh.read_table(data / f"{name}.csv"), formula, **options).maximize(
-            progress=False
-        )
+        table = bh.read_table(data / f"{name}.csv")
+        fit = bh.Cox(table, formula, pedigree=pedigree).maximize(progress=False)
         slope, se, sd, likelihood = theirs.split()
         found, coxme = fit.summary(), Against(name.partition("_")[0], "coxme 2.2")
         yield coxme.row("coefficient", found["estimate"].iloc[0], slope, 0.02)

@@ -10,7 +10,7 @@ import pandas as pd
 
 DEVIANCE, ESTIMATE, STANDARD_ERROR = 0.01, 0.001, 0.02
 POSTERIOR_MEAN, POSTERIOR_SD = 0.25, 0.15
-QUIET = {"seed": 1, "cores": 1, "progress": False}
+QUIET: dict[str, Any] = {"seed": 1, "cores": 1, "progress": False}
 
 
 class Row(NamedTuple):
