@@ -42,10 +42,11 @@ class Results(pd.DataFrame):
         for position, dtype in enumerate(plain.dtypes):
             if not pd.api.types.is_numeric_dtype(dtype):
                 plain.isetitem(position, plain.iloc[:, position].astype(object).map(as_text))
-        plain = plain.rename(index=as_text, columns=as_text)
-        return plain.rename_axis(index=[as_text(name) for name in plain.index.names]).to_csv(
-            *args, **options
+        plain = plain.rename(index=as_text, columns=as_text).rename_axis(
+            index=[as_text(name) for name in plain.index.names],
+            columns=[as_text(name) for name in plain.columns.names],
         )
+        return plain.to_csv(*args, **options)
 
 
 def results(frame: Any, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Results:

@@ -20,11 +20,8 @@ _TOKEN = re.compile(
     | (?P<sign><-|[(),=:;]) | (?P<end>\Z) | (?P<other>.))""",
     re.VERBOSE,
 )
-_WORDS = {
-    "TRUE": 1.0,
-    "FALSE": 0.0,
-    **dict.fromkeys(("NA", "NA_real_", "NA_integer_", "NaN"), math.nan),
-}
+_GAPS = ("NA", "NA_real_", "NA_integer_", "NA_character_", "NaN")
+_WORDS = {"TRUE": 1.0, "FALSE": 0.0} | dict.fromkeys(_GAPS, math.nan)
 _VALUES = limits.STORED_VALUES // 10
 
 
@@ -57,9 +54,8 @@ class _Parser:
 
     def expect(self, *signs: str) -> str:
         if self.word not in signs:
-            raise self.error(
-                f"expected {' or '.join(map(repr, signs))}, but found {self.word[:30] or 'the end'!r}"
-            )
+            wanted = " or ".join(map(repr, signs))
+            raise self.error(f"expected {wanted}, but found {self.word[:30] or 'the end'!r}")
         return self.advance()
 
     def name(self) -> str:
@@ -109,29 +105,35 @@ class _Parser:
             parts = [value for _, value in entries]
             if any(isinstance(part, dict) for part in parts):
                 raise self.error("a list cannot be inside a vector")
+            words = (np.asarray(p).dtype != float for p in parts if not isinstance(p, float))
+            kind = object if any(words) else float
             if not any(isinstance(part, np.ndarray) for part in parts):
-                return np.array(
-                    parts, dtype=object if any(isinstance(p, str) for p in parts) else float
-                )
-            return np.concatenate([np.ravel(part) for part in parts])
-        data, shape = (
-            named.get(".Data", entries[0][1] if entries else None),
-            named.get(".Dim", named.get("dim")),
-        )
-        levels = named.get("levels", named.get(".Label"))
+                return np.array(parts, kind)
+            return np.concatenate([np.asarray(part, kind).ravel() for part in parts])
         try:
-            if levels is not None:
-                return np.append(np.array(levels, object), np.nan)[
-                    np.nan_to_num(np.asarray(data, float)).astype(int) - 1
-                ]
-            if shape is None:
-                return np.asarray(data, float) if not isinstance(data, dict) else data
-            sizes = np.atleast_1d(np.asarray(shape, float))
-            if not ((sizes >= 1) & (sizes == sizes.round())).all():
-                raise ValueError
-            return np.reshape(np.asarray(data, float), sizes.astype(int), order=self.order)  # type: ignore[call-overload]
+            return self.structure(named.get(".Data", entries[0][1]), named)
         except (ValueError, TypeError, IndexError, OverflowError):
-            raise self.error("the values of a structure() do not fill its dimensions") from None
+            problem = "the values of a structure() do not fit its dimensions or levels"
+            raise self.error(problem) from None
+
+    def structure(self, data: Any, named: dict[str, Any]) -> Any:
+        if isinstance(data, dict):
+            return data
+        values = np.atleast_1d(np.asarray(data, float))
+        shape, levels = named.get(".Dim", named.get("dim")), named.get("levels")
+        if (levels := named.get(".Label", levels)) is not None:
+            labels = np.append(np.array(levels, object), np.nan)
+            if not (np.isin(values, np.arange(1, len(labels))) | np.isnan(values)).all():
+                raise ValueError
+            return labels[np.nan_to_num(values).astype(int) - 1]
+        if shape is None:
+            return values
+        sizes = np.atleast_1d(np.asarray(shape, float))
+        if not ((sizes >= 1) & (sizes <= values.size) & (sizes == sizes.round())).all():
+            raise ValueError
+        # Only R writes `dim`, even inside a list().
+        order: Any = "F" if "dim" in named else self.order
+        return values.reshape(sizes.astype(int).tolist(), order=order)
 
     def everything(self) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -176,26 +178,19 @@ def as_table(data: dict[str, Any], name: str | None) -> pd.DataFrame:
     if name is not None and name not in arrays:
         raise DataError(unknown("array", name, arrays))
     arrays = arrays if name is None else {name: arrays[name]}
-    if len(
-        {len(v) if v.ndim in (1, 2) else -k - 1 for k, v in enumerate(arrays.values())}
-    ) != 1 or any(v.ndim not in (1, 2) for v in arrays.values()):
-        shapes = listing(f"{key} {value.shape}" for key, value in arrays.items())
+    flat = all(array.ndim in (1, 2) for array in arrays.values())
+    if not flat or len({len(array) for array in arrays.values()}) != 1:
+        shapes = listing(f"{key} {array.shape}" for key, array in arrays.items())
         raise DataError(
-            f"Its arrays do not make one table ({shapes or 'it has none'}). Use read_bugs(), or name=."
+            f"Its arrays do not make one table ({shapes or 'it has none'}). "
+            "Use read_bugs(), or name=."
         )
-    parts = [
-        pd.DataFrame(
-            v, columns=[key] if v.ndim == 1 else [f"{key}{j + 1}" for j in range(v.shape[1])]
-        )
-        for key, v in arrays.items()
-    ]
+    parts = []
+    for key, array in arrays.items():
+        names = [key] if array.ndim == 1 else [f"{key}{j + 1}" for j in range(array.shape[1])]
+        small = array.dtype == float and (np.abs(array) < 1e15).all()
+        whole = small and (array % 1 == 0).all()
+        parts.append(pd.DataFrame(array.astype(int) if whole else array, columns=names))
     table = pd.concat(parts, axis=1)
-    table = table.astype(
-        {
-            c: int
-            for c, v in table.items()
-            if v.dtype == float and ((v % 1 == 0) & (v.abs() < 1e15)).all()
-        }
-    )
     table.attrs = {key: value for key, value in data.items() if isinstance(value, float)}
     return table

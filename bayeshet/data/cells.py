@@ -1,5 +1,7 @@
 """Deciding what a column of text holds. Where two readings differ, it asks rather than guesses."""
 
+import contextlib
+import functools
 import re
 import unicodedata
 from dataclasses import dataclass, field
@@ -10,7 +12,7 @@ import pandas as pd
 
 from bayeshet.data import columns, dates, grids
 from bayeshet.data.columns import Array
-from bayeshet.errors import DataError
+from bayeshet.errors import DataError, DataWarning, warn
 
 TYPES = ("number", "text", "category", "event", "date", "dmy", "mdy")
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", ".", "NaN", "nan", "NULL", "<NA>", "#NV", "#N/D", "#N/B")
@@ -18,14 +20,17 @@ MISSING = ("", "NA", "N/A", "n/a", "#N/A", ".", "NaN", "nan", "NULL", "<NA>", "#
 STRAY = 0.05
 _EVENTS = {
     **dict.fromkeys(
-        ("yes", "true", "ja", "wahr", "oui", "vrai", "sí", "verdadero", "waar", "1"), 1
+        ("yes", "true", "ja", "wahr", "oui", "vrai", "sí", "verdadero", "waar", "1", "1.0"), 1
     ),
     **dict.fromkeys(
-        ("no", "false", "nein", "falsch", "non", "faux", "falso", "nee", "onwaar", "0"), 0
+        ("no", "false", "nein", "falsch", "non", "faux", "falso", "nee", "onwaar", "0", "0.0"), 0
     ),
 }
-_LETTERS = {"y": 1, "n": 0, "t": 1, "f": 0}
+_HISTORIES = ("ch", "history")
 _FREE_TEXT = re.compile(r"note|comment|remark|bemerk|observa", re.IGNORECASE)
+_DATE_NAME = re.compile(r"date|datum|fecha", re.IGNORECASE)
+# A number whose point cannot be a thousands mark.
+_POINTED = r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))"
 _GAP = "[ '\u00a0\u202f\u2019]"
 
 
@@ -53,8 +58,9 @@ class Column:
     """Works on the distinct cells where there are few, which makes long files quick."""
 
     def __init__(self, cells: pd.Series, habits: Habits) -> None:
-        self.name, self.index, self.habits = cells.name, cells.index, habits
-        if cells.iloc[:: max(1, len(cells) // 2000)].nunique() < 1200:
+        self.name, self.index, self.habits = str(cells.name), cells.index, habits
+        self.mostly_distinct = cells.iloc[:10_000].nunique() >= 8000
+        if not self.mostly_distinct:
             codes, found = pd.factorize(cells)
             values = pd.Series(found, dtype="str")
         else:
@@ -64,6 +70,9 @@ class Column:
         if odd.any():
             values = values.mask(odd, values[odd].map(_unwrapped))
         present = ~values.isin(MISSING).to_numpy()
+        if present.all() and (codes >= 0).all():
+            self.values, self.codes = values, codes
+            return
         self.values = values if present.all() else values[present].reset_index(drop=True)
         # For each row, its place among the values, or -1.
         self.codes = np.append(np.where(present, present.cumsum() - 1, -1), -1)[codes]
@@ -72,7 +81,11 @@ class Column:
         return self.values.str.fullmatch(f"(?:{pattern})").to_numpy(bool)
 
     def _share(self, chosen: Array) -> float:
-        return float(chosen[self.codes[self.codes >= 0]].mean()) if chosen.any() else 0.0
+        return float(self._counts[chosen].sum() / self._counts.sum()) if chosen.any() else 0.0
+
+    @functools.cached_property
+    def _counts(self) -> Array:
+        return np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
 
     def _refuse(
         self, bad: Array, problem: str, remedy: str, kind: type[DataError] = DataError
@@ -94,97 +107,102 @@ class Column:
 
     def read(self, kind: str | None) -> Any:
         if kind in ("text", "category"):
-            text = self.values.array.take(self.codes, allow_fill=True)
+            text = self.values.array
+            if not self.mostly_distinct or len(text) < len(self.codes):
+                text = text.take(self.codes, allow_fill=True)
             return text if kind == "text" else pd.Categorical.from_codes(*columns.factorize(text))
         if not len(self.values):
             return np.full(len(self.codes), np.nan)
         if kind in ("date", "dmy", "mdy"):
-            return self._dates(kind)
+            return self._dates(True, kind)
         if kind is not None:
             return self._numbers(True) if kind == "number" else self._events(True)
         if self._is_history():
             return self.read("text")
+        if _DATE_NAME.search(self.name) and self._matches(r"[2-5]\d{4}").all():
+            warn(
+                f"Column {self.name!r} was read as numbers, but looks like a spreadsheet's day "
+                f'counts. Pass {self._declare("date")}, or "number".',
+                DataWarning,
+            )
         for attempt in (self._numbers, self._events, self._dates):
-            if (found := attempt(None)) is not None:  # type: ignore[operator]
+            if (found := attempt(False)) is not None:
                 return found
         self._check_levels()
         return self.read("text")
 
     def _is_history(self) -> bool:
-        if str(self.name).casefold() not in ("ch", "history"):
+        if self.name.casefold() not in _HISTORIES:
             return False
-        mangled = self._matches(r"1([.,]\d*)?[eE]\+?\d+|[01]+[.,]0")
+        mangled = self._matches(rf"1([.,]\d*)?[eE]\+?\d+|[01]+,0|[01]+((,|{_GAP})[01]{{3}})+")
         whole, lengths = self._matches(r"[01.]+"), self.values.str.len().to_numpy()
         if not (mangled | whole).all() or lengths.max() < 2:
             return False
+        # A point marks an occasion without sampling, but not when every history ends in ".0".
+        mangled = (mangled & ~whole) | self._matches(r"[01]+\.0").all()
         remedy = "Format the column as Text, and enter or import the histories again."
-        self._refuse(
-            mangled & ~whole, "has histories that a spreadsheet turned into numbers", remedy
+        self._refuse(mangled, "has histories that a spreadsheet turned into numbers", remedy)
+        problem = (
+            "has histories that are too short, as when a spreadsheet takes them for numbers and "
+            "drops their leading zeros"
         )
-        self._refuse(
-            lengths < lengths.max(),
-            "has histories that are too short, as when a spreadsheet takes them for numbers and drops their leading zeros",
-            remedy,
-        )
+        self._refuse(lengths < lengths.max(), problem, remedy)
         return True
 
     def _cast(self, values: pd.Series) -> Array:
         import pyarrow as pa
 
         text = pa.array(values.array)
-        try:
-            return self._spread(np.asarray(text.cast(pa.int64())))
-        except pa.ArrowInvalid:
-            return self._spread(np.asarray(text.cast(pa.float64())))
+        # A cast that fails is slow, so look for fractions first.
+        if not values.iloc[:500].str.contains(".", regex=False).any():
+            with contextlib.suppress(pa.ArrowInvalid):
+                return self._spread(np.asarray(text.cast(pa.int64())))
+        return self._spread(np.asarray(text.cast(pa.float64())))
 
-    def _numbers(self, declared: bool | None) -> Array | None:
+    def _numbers(self, declared: bool) -> Array | None:
+        if not declared and self.mostly_distinct:
+            sample = self.values.iloc[:: len(self.values) // 1000 + 1]
+            if not sample.str.contains(r"^[^A-Za-z]*\d").any():
+                return None
         # The usual case: plain numbers, of which at least one shows that the point is decimal.
         plain = self._matches(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?")
         if plain.all() and self.habits.decimal != ",":
-            pointed = self.values.iloc[:500].str.fullmatch(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))").any()
+            pointed = self.values.iloc[:500].str.fullmatch(_POINTED).any()
+            if pointed:
+                self.habits.marks.add(".")
             if pointed or not self.values.str.contains(".", regex=False).any():
-                self.habits.marks |= {"."} if pointed else set()
                 return self._cast(self.values)
-        if (
-            self._share(plain) < 0.5
-            and not declared
-            and self._share(self.values.str.contains(r"^[^A-Za-z]*\d|^[-+]?[Ii]nf").to_numpy())
-            < 0.5
-        ):
-            return None
+        if not declared and self._share(plain) < 0.5:
+            begins_as_number = self.values.str.contains(r"^[^A-Za-z]*\d|^[-+]?[Ii]nf").to_numpy()
+            if self._share(begins_as_number) < 0.5:
+                return None
         original = self.values
         self.values = original.str.replace("\u2212", "-")
         try:
-            return self._any_numbers(bool(declared))
+            return self._any_numbers(declared)
         finally:
             self.values = original
 
     def _any_numbers(self, declared: bool) -> Array | None:
         fits = {mark: self._matches(_number_pattern(mark)) for mark in ".,"}
         words, marked = ~(fits["."] | fits[","]), self.values.str.contains("[.,]").to_numpy()
-        if (
-            not declared
-            and not (marked & ~words).any()
-            and self._matches(r"0\d+|\d+[eE]\d+|\d{16,}").any()
-        ):
-            return None
-        measured = (marked & ~words).sum() >= 5 and self._share(words) < 0.3
-        if words.any() and not (declared or measured or self._share(words) < STRAY):
-            self._refuse(
-                self._matches(r"#[A-Z/0]+[!?]|#{3,}"),
-                "has a spreadsheet's error",
-                "Mend its formula.",
-            )
-            return None
-        self._refuse(
-            words,
-            "is numeric except for a stray word",
-            f"Correct it or leave it empty; for a factor or an id, pass {self._declare('category')}.",
-        )
-        mark = self._decimal_mark(fits, marked)
-        digits = self.values.str.replace(
-            f"{_GAP}|^[+]|{'[.]' if mark == ',' else ','}", "", regex=True
-        )
+        fractions = int((marked & ~words).sum())
+        if not declared and not fractions and self._matches(r"0\d+|\d+[eE]\d+|\d{16,}").any():
+            return None  # Ring numbers and other ids
+        if words.any():
+            factor = f"for a factor or an id, pass {self._declare('category')}."
+            owed = self._matches(r"\(\d[\d.,]*\)|\d[\d.,]*-")
+            if (owed == words).all() and not words.all():
+                self._refuse(owed, "has an accountant's negative number", f"Write -1; {factor}")
+            measured = fractions >= 5 and self._share(words) < 0.3
+            if not (declared or measured or self._share(words) < STRAY):
+                failed = self._matches(r"#[A-Z/0]+[!?]|#{3,}")
+                self._refuse(failed, "has a spreadsheet's error", "Mend its formula.")
+                return None
+            remedy = f"Correct it or leave it empty; {factor}"
+            self._refuse(words, "is numeric except for a stray word", remedy)
+        grouping = "[.]" if self._decimal_mark(fits, marked) == "," else ","
+        digits = self.values.str.replace(f"{_GAP}|^[+]|{grouping}", "", regex=True)
         return self._cast(digits.str.replace(",", "."))
 
     def _decimal_mark(self, fits: dict[str, Array], marked: Array) -> str:
@@ -194,16 +212,11 @@ class Column:
                 ~fits[habits.decimal], f"does not use the decimal mark {habits.decimal!r}", remedy
             )
             return habits.decimal
-        either, possible = (
-            fits["."] & fits[","] & marked,
-            [mark for mark in fits if fits[mark].all()],
-        )
+        either = fits["."] & fits[","] & marked
+        possible = [mark for mark in fits if fits[mark].all()]
         if not possible:
-            self._refuse(
-                ~fits[max(fits, key=lambda mark: self._share(fits[mark]))],
-                "mixes decimal points and commas",
-                remedy,
-            )
+            usual = max(fits, key=lambda mark: self._share(fits[mark]))
+            self._refuse(~fits[usual], "mixes decimal points and commas", remedy)
         commas = either & self.values.str.contains(",").to_numpy()
         points, problem = either & ~commas, "has a number that could be a decimal or thousands"
         if len(possible) == 1:
@@ -217,30 +230,23 @@ class Column:
                 either & (points.any() or habits.marks != {","}), problem, remedy, Undecided
             )
             return ","
-        doubtful = "," in habits.marks or (
-            habits.separator == ";" and not habits.marks and not marked.all()
-        )
+        # Where semicolons part the cells, 1.234 is often over a thousand.
+        doubtful = "," in habits.marks or (habits.separator == ";" and not habits.marks)
         self._refuse(points & doubtful, problem, remedy, Undecided)
         return "."
 
-    def _events(self, declared: bool | None) -> Array | None:
+    def _events(self, declared: bool) -> Array | None:
         if len(self.values) > 200 and not declared:
             return None
-        words = self.values.str.lower()
+        words, known = self.values.str.lower(), dict(_EVENTS)
         # A column of F alone is more likely females than falsehoods.
-        pairs = {
-            letter
-            for pair in ("yn", "tf")
-            if set(pair) <= set(words) or declared
-            for letter in pair
-        }
-        found = words.map(_EVENTS | {letter: _LETTERS[letter] for letter in pairs}).to_numpy(
-            float, na_value=np.nan
-        )
+        for yes, no in (("y", "n"), ("t", "f")):
+            if declared or {yes, no} <= set(words):
+                known |= {yes: 1, no: 0}
+        found = words.map(known).to_numpy(float, na_value=np.nan)
         strange = np.isnan(found)
-        if not declared and (
-            self._share(strange) >= STRAY or words[~strange].isin(["0", "1"]).all()
-        ):
+        only_digits = words[~strange].isin(["0", "1", "0.0", "1.0"]).all()
+        if not declared and (only_digits or self._share(strange) >= STRAY):
             return None
         self._refuse(
             strange,
@@ -249,14 +255,10 @@ class Column:
         )
         return self._spread(found.astype(np.int64))
 
-    def _dates(self, declared: str | None) -> Array | None:
-        if (
-            not declared
-            and self.values.iloc[:200].str.contains(re.sub(r"\((?!\?)", "(?:", dates.MAYBE)).mean()
-            < 0.5
-        ):
+    def _dates(self, declared: bool, order: str = "date") -> Array | None:
+        if not declared and self.values.iloc[:200].str.contains(dates.MAYBE).mean() < 0.5:
             return None
-        read = dates.readings(self.values, bool(declared))
+        read, ordered = dates.readings(self.values, declared), order != "date"
         failures = {order: self._share(np.isnat(found)) for order, found in read.items()}
         neither = np.isnat(read["dmy"]) & np.isnat(read["mdy"])
         if not declared and self._share(neither) > 0.3:
@@ -266,58 +268,73 @@ class Column:
             "has a date that cannot be read",
             f"Write it as 2024-03-31; if these are not dates, pass {self._declare('text')}.",
         )
-        order = declared if declared in read else min(failures, key=lambda name: failures[name])
+        order = order if ordered else min(failures, key=lambda name: failures[name])
         self._refuse(
             np.isnat(read[order]),
             "mixes day-first and month-first dates",
             "Write them all as 2024-03-31.",
         )
         differ = read["dmy"] != read["mdy"]
-        if declared in read or max(failures.values()) > 0:
+        if ordered or max(failures.values()) > 0:
             self.habits.orders |= {order} if differ.any() else set()
         elif len(self.habits.orders) == 1:
             (order,) = self.habits.orders
         else:
-            remedy = f'Pass {self._declare("dmy")}, or "mdy".'
+            remedy = f'Pass {self._declare("dmy")}, or "mdy"; or "text" if they are ids.'
             self._refuse(
                 differ, "has dates that could be day-first or month-first", remedy, Undecided
             )
         return self._spread(read[order])
 
     def _check_levels(self) -> None:
-        if len(self.values) > 5000 or _FREE_TEXT.search(str(self.name)):
+        if len(self.values) > 5000 or _FREE_TEXT.search(self.name):
             return
         codes, levels = pd.factorize(self.values)
         if len(levels) <= max(50, len(self.codes) // 2):
             rows = np.append(codes, -1)[self.codes]
-            columns.refuse_case_twins(str(self.name), levels.tolist(), rows, self.index)
+            columns.refuse_case_twins(self.name, levels.tolist(), rows, self.index)
 
 
 def _unwrapped(cell: str) -> str:
     """Without the marks that keep a cell text in a spreadsheet, and with plain digits."""
-    cell = re.sub(
-        r"""^="([^"]*)"$|^'(?=[=+@-]|0[0-9.]+$)""", lambda match: match[1] or "", grids.clean(cell)
-    )
+    cell = re.sub("[\u00a0\u202f]", " ", grids.clean(cell))
+    cell = re.sub(r"""^="([^"]*)"$|^'(?=[=+@-]|0[0-9.]+$)""", lambda match: match[1] or "", cell)
     return unicodedata.normalize("NFKC", cell) if re.fullmatch(r"[\d．，－+.,-]+", cell) else cell
+
+
+def _measurements(cells: pd.Series, habits: Habits) -> Array | None:
+    """A long column of plain decimals, in one pass. None leaves it to `Column`."""
+    import pyarrow as pa
+
+    if len(cells) < 10_000 or habits.decimal == "," or str(cells.name).casefold() in _HISTORIES:
+        return None
+    if not cells.iloc[:100].str.fullmatch(_POINTED).any():
+        return None
+    gaps = cells.isin(MISSING).to_numpy()
+    values = np.full(len(cells), np.nan)
+    try:
+        values[~gaps] = pa.array((cells[~gaps] if gaps.any() else cells).array).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    habits.marks.add(".")
+    return values
 
 
 def typed(table: pd.DataFrame, types: dict[str, str], habits: Habits) -> pd.DataFrame:
     """Every column converted. Those that others may settle are read again at the end."""
-    found, later = {}, []
+    found: dict[Any, Any] = {}
+    later = []
     for name in table.columns:
+        found[name] = None if name in types else _measurements(table[name], habits)
+        if found[name] is not None:
+            continue
         column = Column(table[name], habits)
         try:
-            before = set(habits.marks)
             found[name] = column.read(types.get(name))
-            if (
-                habits.separator != ","
-                and not before
-                and not habits.marks
-                and found[name].dtype.kind == "f"
-            ):
+            # A decimal comma further right would put this column's points in doubt.
+            if habits.separator != "," and not habits.marks and found[name].dtype.kind == "f":
                 later.append(column)
         except Undecided:
-            found[name] = None
             later.append(column)
     for column in later:
         found[column.name] = column.read(types.get(column.name))

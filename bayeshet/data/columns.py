@@ -14,6 +14,8 @@ type Array = np.ndarray
 
 YES = frozenset({"1", "1.0", "yes", "y", "true", "t"})
 NO = frozenset({"0", "0.0", "no", "n", "false", "f"})
+# What a word processor makes of quotes and hyphens.
+_PUNCTUATION = str.maketrans("‘’“”–—", "''\"\"--")
 
 
 def as_table(table: Any) -> pd.DataFrame:
@@ -152,15 +154,15 @@ def refuse_case_twins(name: str, levels: Sequence[str], codes: Array, index: pd.
     """Levels such as Male and male are nearly always one level typed two ways."""
     seen: dict[str, int] = {}
     for code, level in enumerate(levels):
-        twin = seen.setdefault(
-            unicodedata.normalize("NFKC", level).strip().casefold().rstrip("."), code
-        )
+        plain = unicodedata.normalize("NFKC", level).translate(_PUNCTUATION)
+        twin = seen.setdefault(" ".join(plain.casefold().split()).rstrip("."), code)
         if twin != code:
             rarer = min(twin, code, key=lambda c: int((codes == c).sum()))
             raise DataError(
                 f"Column {name!r} has levels {levels[twin]!r} and {level!r}, which differ only in "
-                f"case, spaces or a full stop; {levels[rarer]!r} is in {rows(index, codes == rarer)}. Spell "
-                f'them alike, or declare the column a "category" with types= to keep both.'
+                f"case, spaces or punctuation; {levels[rarer]!r} is in "
+                f"{rows(index, codes == rarer)}. Spell them alike, or declare the column a "
+                '"category" with types= to keep both.'
             )
 
 

@@ -16,25 +16,22 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _LARGE = 200_000
 
 
+def _words(line: str) -> list[str]:
+    return [plain or quoted.replace('""', '"') for quoted, plain in _WORD.findall(line)]
+
+
+def _single(line: str) -> list[str]:
+    return [re.sub(r'^"(.*)"$', lambda match: match[1].replace('""', '"'), line.strip())]
+
+
 def _rows(text: str, separator: str, most: int | None = None) -> tuple[list[list[str]], list[int]]:
     """The cells of each row, and the line on which it starts."""
+    rows: list[list[str]] = []
     if separator in (" ", ""):
-        lines = text.split("\n")[:most]
-        if separator:
-            rows = [
-                [plain or quoted.replace('""', '"') for quoted, plain in _WORD.findall(x)]
-                for x in lines
-            ]
-        else:
-            rows = [
-                [re.sub(r'^"(.*)"$', lambda m: m[1].replace('""', '"'), x.strip())] for x in lines
-            ]
+        rows += map(_words if separator else _single, text.split("\n")[:most])
         return rows, list(range(1, len(rows) + 1))
-    reader, rows, starts = (
-        csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True),
-        [],
-        [1],
-    )
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    starts = [1]
     try:
         for row in itertools.islice(reader, most):
             # An unclosed quote swallows the rows below it.
@@ -57,30 +54,35 @@ def _swallowed(row: list[str], separator: str, above: list[list[str]]) -> bool:
     )
 
 
+def _agreement(rows: list[list[str]]) -> float:
+    """The share of rows with the usual number of cells. R's header may be one short."""
+    widths = Counter(map(len, rows))
+    width = max(widths, key=lambda size: (widths[size], size), default=1)
+    if width == 1:
+        return 0.0
+    return (widths[width] + (len(rows[0]) == width - 1 > 1)) / len(rows)
+
+
+def _decimal_commas(rows: list[list[str]]) -> bool:
+    """Whether rows split at commas are really one column of numbers."""
+    numbers = all(re.fullmatch(r"-?\d+(,\d+)?|NA", ",".join(row)) for row in rows[1:])
+    return bool(rows) and len(rows[0]) == 1 and numbers
+
+
 def _separator(head: str) -> str:
     """The sign that splits the most rows alike, header included; "" for a single column."""
-    best = (0.0, "")
+    best, chosen = 0.0, ""
     for separator in ("\t", ";", ",", "|", " "):
         rows = [row for row in _rows(head, separator, grids.HEAD)[0] if any(map(str.strip, row))]
-        widths = Counter(map(len, rows))
-        width = max(widths, key=lambda w: (widths[w], w), default=1)
-        share = sum(
-            len(row) in (width, width - (k == 0)) and len(row) > 1 for k, row in enumerate(rows)
-        ) / max(len(rows), 1)
-        decimals = (
-            separator == ","
-            and len(rows[0] if rows else "") == 1
-            and all(re.fullmatch(r"-?\d+(,\d+)?|NA", ",".join(r)) for r in rows[1:])
-        )
+        share = _agreement(rows)
+        if separator == "," and _decimal_commas(rows):
+            continue
         # Spaces also occur inside names and levels, so they count only as a last resort.
-        if (
-            width > 1
-            and not decimals
-            and share > best[0] + 1e-9
-            and (separator != " " or (best[0] < 0.3 and share > 0.5))
-        ):
-            best = (share, separator)
-    return best[1]
+        if separator == " " and (best >= 0.3 or share <= 0.5):
+            continue
+        if share > best:
+            best, chosen = share, separator
+    return chosen
 
 
 def _large(raw: bytes, head: str, separator: str) -> pd.DataFrame | None:
@@ -90,7 +92,10 @@ def _large(raw: bytes, head: str, separator: str) -> pd.DataFrame | None:
 
     rows, starts = _rows(head, separator, grids.HEAD)
     at = grids.header_row(rows)
-    if separator in (" ", "") or at + 1 >= len(rows) or f'{separator} "' in head:
+    quoted = b'"' in raw
+    # Arrow takes a quote after a space for part of the cell.
+    padded = quoted and f'{separator} "'.encode() in raw
+    if separator in (" ", "") or at + 1 >= len(rows) or padded:
         return None
     names, end = [str(k) for k in range(len(rows[at]))], len(raw)
     while raw[end - 1] in b"\n ":
@@ -107,21 +112,19 @@ def _large(raw: bytes, head: str, separator: str) -> pd.DataFrame | None:
     except pa.ArrowInvalid:
         return None
     lines = pd.RangeIndex(starts[at + 1], starts[at + 1] + len(table))
-    if b'"' in raw and raw.count(b"\n", 0, end) + 2 != lines.stop:
+    if quoted and raw.count(b"\n", 0, end) + 2 != lines.stop:
         return None
     return grids.named(rows[at], [pd.array(column, dtype="str") for column in table.columns], lines)
 
 
 def parse(raw: bytes) -> tuple[pd.DataFrame, str]:
     """Columns of text, and the separator that was found."""
-    declared = re.match(rb'"?sep=([^\n])"?[,;\t]*\n', raw)
+    declared = re.match(rb'"?sep=([,;\t|])"?[,;\t]*\n', raw)
     raw = raw[declared.end() - 1 :] if declared else raw
     head = raw[:_LARGE].decode(errors="ignore")
     head = head[: head.rfind("\n") + 1] if len(raw) > _LARGE else head
-    separator = (
-        declared[1].decode(errors="replace")
-        if declared and declared[1] in b",;\t|"
-        else _separator(head)
-    )
+    separator = declared[1].decode() if declared else _separator(head)
     table = _large(raw, head, separator) if len(raw) > _LARGE and head else None
-    return grids.from_rows(*_rows(raw.decode(), separator)) if table is None else table, separator
+    if table is None:
+        table = grids.from_rows(*_rows(raw.decode(), separator))
+    return table, separator

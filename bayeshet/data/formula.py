@@ -1,6 +1,7 @@
 """Parsing formulas into data. Nothing here, or later, hands a formula to Python."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -27,6 +28,8 @@ _BINDING = {
     "+": 4, "-": 4, "*": 5, "/": 5, ":": 6, "**": 8, "^": 8,
 }  # fmt: skip
 _UNARY = 7
+_LETTER = r"[\w.\u0300-\u036f]"
+_SPACED = re.compile(rf"{_LETTER}+( +{_LETTER}+)+")
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
       | (?P<name>[\w.\u0300-\u036f]+) | `(?P<quoted>[^`]+)`
@@ -91,22 +94,34 @@ class Formula:
         return list(dict.fromkeys([*self.covariates, *(c for g in self.groupings for c in g)]))
 
 
+def _spellings(columns: Iterable[str]) -> dict[str, str]:
+    """Each column under its own name, and with its accents composed and decomposed."""
+    names = [name for name in columns if isinstance(name, str)]
+    composed = {unicodedata.normalize("NFC", name): name for name in names}
+    decomposed = {unicodedata.normalize("NFD", name): name for name in names}
+    return composed | decomposed | {name: name for name in names}
+
+
 def _tokens(text: str, columns: Iterable[str]) -> list[tuple[str, str]]:
-    spaced = [name for name in columns if re.fullmatch(r"\w[\w.]*( +[\w.]+)+", str(name))]
+    known = _spellings(columns)
+    spaced = [name for name in known if name in text and _SPACED.fullmatch(name)]
     spaced.sort(key=len, reverse=True)
     tokens, at = [], 0
     while at < len(text):
         if text[at].isspace():
             at += 1
             continue
-        whole = next((n for n in spaced if re.match(re.escape(n) + r"(?![\w.])", text[at:])), None)
+        fitting = (n for n in spaced if re.match(f"{re.escape(n)}(?!{_LETTER})", text[at:]))
+        whole = next(fitting, None)
         match = _TOKEN.match(text, at)
         if whole is not None:
-            tokens.append(("name", whole))
+            tokens.append(("name", known[whole]))
             at += len(whole)
         elif match is not None and match.lastgroup is not None:
             kind, value = match.lastgroup, match[match.lastgroup]
-            tokens.append(("name" if kind == "quoted" else kind, value))
+            if kind in ("name", "quoted"):
+                kind, value = "name", known.get(value, value)
+            tokens.append((kind, value))
             at = match.end()
         else:
             raise FormulaError(

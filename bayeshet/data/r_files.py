@@ -13,7 +13,7 @@ import pandas as pd
 from bayeshet import limits
 from bayeshet.errors import DataError, listing, unknown
 
-_PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def _unpacked(raw: bytes) -> bytes:
@@ -45,9 +45,8 @@ def _table(found: Any) -> pd.DataFrame | None:
     if getattr(found, "ndim", 0) != 2:
         return None
     table = found.to_pandas() if hasattr(found, "to_pandas") else pd.DataFrame(found)
-    return table.rename(
-        columns=lambda name: name if isinstance(name, str) else f"V{name + 1}"
-    ).rename(columns=str)
+    names = [str(name) if isinstance(name, str) else f"V{name + 1}" for name in table.columns]
+    return table.set_axis(names, axis=1)
 
 
 def read(raw: bytes, name: str | None) -> pd.DataFrame:

@@ -13,6 +13,10 @@ from bayeshet.errors import BayeshetError, DataError, choose
 from bayeshet.files import PathLike
 
 _OTHER_BOOKS = (".xls", ".xlsb", ".ods", ".numbers")
+_ALIASES: dict[Any, str] = {
+    str: "text", "str": "text", "string": "text", "factor": "category", float: "number",
+    int: "number", "float": "number", "int": "number", "numeric": "number", "bool": "event",
+}  # fmt: skip
 
 
 def _parquet(path: PathLike) -> pd.DataFrame:
@@ -22,40 +26,47 @@ def _parquet(path: PathLike) -> pd.DataFrame:
     if about.num_rows * about.num_columns > limits.STORED_VALUES:
         raise DataError(f"It holds over {limits.STORED_VALUES:,} cells. Save a smaller table.")
     table = parquet.read_table(path).to_pandas()
-    return table.reset_index() if table.index.name else table
+    return table.reset_index() if any(table.index.names) else table
+
+
+def _retyped(column: pd.Series, kind: str | None, habits: cells.Habits) -> Any:
+    labels = column.astype(object).map(columns.label, na_action="ignore").astype("str").fillna("")
+    if columns.is_number(column):
+        habits = cells.Habits(decimal=".")
+    # Digits that were stored as text stay text, unless they spell dates.
+    digits = labels.str.fullmatch(r"[-+.\deE]*").all()
+    dated = labels.str.contains(r"\d-\d|\d\.\d+\.\d").any()
+    if kind is None and digits and not dated:
+        kind = "text"
+    return cells.Column(labels, habits).read(kind)
 
 
 def _stored(table: pd.DataFrame, types: dict[str, str], habits: cells.Habits) -> pd.DataFrame:
     """A table whose columns already have types, brought to the ones that text files get."""
-    table = columns.as_table(table.rename(columns=lambda name: grids.clean(str(name))))
+    table = columns.as_table(table.rename(columns=lambda name: grids.column_name(str(name))))
     columns.require(table, types)
+    if pd.Series(table.index.astype(str)).str.fullmatch(r"\d+").all():
+        table = table.reset_index(drop=True)
     for name, column in table.items():
         kind = types.get(str(name))
+        settled = isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM"
         if kind is None and columns.is_number(column):
             whole = column.dtype.kind in "biu" and not column.isna().any()
             table[name] = column.to_numpy(np.int64) if whole else columns.numbers(column)
-        elif kind is not None or not (
-            isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM"
-        ):
-            labels = (
-                column.astype(object)
-                .map(columns.label, na_action="ignore")
-                .astype("str")
-                .fillna("")
-            )
-            found = cells.Column(
-                labels, cells.Habits(decimal=".") if columns.is_number(column) else habits
-            )
-            # Text that was stored as text stays text, unless it spells dates or yes and no.
-            table[name] = found.read(
-                kind
-                or (
-                    "text"
-                    if labels.str.fullmatch(r"[-+.\deE]*").all()
-                    and not labels.str.contains(r"\d-\d").any()
-                    else None
-                )
-            )
+        elif kind is not None or not settled:
+            table[name] = _retyped(column, kind, habits)
+    return table
+
+
+def _typed(table: pd.DataFrame, types: dict[str, str], habits: cells.Habits) -> pd.DataFrame:
+    """A table of text. R's row names become the index, unless they only count the rows."""
+    columns.require(table, types)
+    names = table.pop(grids.ROW_NAMES).str.strip() if grids.ROW_NAMES in table.columns else None
+    table = cells.typed(table, types, habits)
+    if names is not None and not names.is_unique:
+        table.insert(0, "column 1", cells.Column(names, habits).read(None))
+    elif names is not None and not names.str.fullmatch(r"0|[1-9]\d*").all():
+        table.index = pd.Index(names.to_numpy())
     return table
 
 
@@ -65,27 +76,31 @@ def _read(
     suffix = Path(path).suffix.casefold()
     if suffix in _OTHER_BOOKS:
         raise DataError(f"We do not read {suffix} workbooks. Save it as .xlsx or CSV.")
+    if suffix == ".inp":
+        table = mark.read_mark(path, given["groups"], given["covariates"])
+        return _stored(table, types, cells.Habits()) if types else table
     if suffix in (".rds", ".rda", ".rdata"):
-        table = _stored(r_files.read(text.read_bytes(path), given["name"]), types, habits)
-    elif suffix in (".parquet", ".pq"):
-        table = _stored(_parquet(path), types, habits)
-    else:
-        if suffix in (".xlsx", ".xlsm"):
-            table = workbooks.read(path, given["sheet"])
-        elif bugs.LOOKS_LIKE.match(raw := text.read_utf8(path, given["encoding"])):
-            return _stored(bugs.as_table(bugs.parse(raw.decode()), given["name"]), types, habits)
-        else:
-            table, habits.separator = delimited.parse(raw)
-        columns.require(table, types)
-        names = table.pop(grids.ROW_NAMES).str.strip() if grids.ROW_NAMES in table.columns else None
-        table = cells.typed(table, types, habits)
-        if names is not None and not names.is_unique:
-            table.insert(0, "column 1", cells.Column(names, habits).read(None))
-        elif names is not None and not names.str.fullmatch(r"0|[1-9]\d*").all():
-            table.index = pd.Index(names.to_numpy())
-        return table
-    counted = pd.Series(table.index.astype(str)).str.fullmatch(r"\d+").all()
-    return table.reset_index(drop=True) if counted else table
+        return _stored(r_files.read(text.read_bytes(path), given["name"]), types, habits)
+    if suffix in (".parquet", ".pq"):
+        return _stored(_parquet(path), types, habits)
+    if suffix in (".xlsx", ".xlsm"):
+        return _typed(workbooks.read(path, given["sheet"], habits.decimal or "."), types, habits)
+    raw = text.read_utf8(path, given["encoding"])
+    if bugs.LOOKS_LIKE.match(raw):
+        return _stored(bugs.as_table(bugs.parse(raw.decode()), given["name"]), types, habits)
+    table, habits.separator = delimited.parse(raw)
+    return _typed(table, types, habits)
+
+
+def _declared(types: Mapping[str, str] | None) -> dict[str, str]:
+    if types is not None and not isinstance(types, Mapping):
+        raise DataError('types maps columns to types, as in types={"afr": "category"}.')
+    declared = {}
+    for column, kind in (types or {}).items():
+        kind = _ALIASES.get(kind, kind) if isinstance(kind, str | type) else kind
+        choose("type", kind, cells.TYPES)
+        declared[grids.column_name(str(column))] = kind
+    return declared
 
 
 def read_lines(
@@ -100,32 +115,12 @@ def read_lines(
     covariates: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """`read_table`, with the file's own line numbers as the index where it has any."""
-    if types is not None and not isinstance(types, Mapping):
-        raise DataError('types maps columns to types, as in types={"afr": "category"}.')
-    declared = {
-        grids.clean(str(column)): _ALIASES.get(kind, kind) if isinstance(kind, str | type) else kind
-        for column, kind in (types or {}).items()
-    }
-    for kind in declared.values():
-        choose("type", kind, cells.TYPES)
+    declared = _declared(types)
     choose("decimal mark", decimal, (None, ".", ","))
     text.check_file(path)
+    given = dict(sheet=sheet, name=name, encoding=encoding, groups=groups, covariates=covariates)
     try:
-        if Path(path).suffix.casefold() == ".inp":
-            table = mark.read_mark(path, groups, covariates)
-            return (
-                _stored(
-                    table, {"ch": "text"} | declared if "ch" in table else declared, cells.Habits()
-                )
-                if declared
-                else table
-            )
-        return _read(
-            path,
-            declared,
-            cells.Habits(decimal=decimal),
-            {"sheet": sheet, "name": name, "encoding": encoding},
-        )
+        return _read(path, declared, cells.Habits(decimal=decimal), given)
     except BayeshetError as error:
         raise DataError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     except Warning:
@@ -134,12 +129,6 @@ def read_lines(
         raise DataError(
             f"{path} is damaged, or is not what its name says. Save it again, or as CSV."
         ) from error
-
-
-_ALIASES: dict[Any, str] = {
-    str: "text", "str": "text", "string": "text", "factor": "category", float: "number",
-    int: "number", "float": "number", "int": "number", "numeric": "number", "bool": "event",
-}  # fmt: skip
 
 
 def read_table(

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import stat
+from typing import Any
 
 from bayeshet import limits
 from bayeshet.errors import DataError, DataWarning, warn
@@ -15,7 +16,6 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _CODE_PAGES = [
@@ -25,9 +25,13 @@ _CODE_PAGES = [
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f]{3}|[^\W\d][£¥¦¨©¬¯¶¸¹¼½¾×÷ƒ]|[£¥¦¨¬¯³¶¸¹¼½¾÷ƒ][a-z]|[\x80-\x9f]"
 )
-codecs.register_error(
-    "western", lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end)
-)  # type: ignore[attr-defined]
+
+
+def _western(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("bayeshet-western", _western)
 
 
 def check_file(path: PathLike) -> None:
@@ -56,9 +60,12 @@ def read_bytes(path: PathLike) -> bytes:
 
 def _code_page(raw: bytes, path: PathLike) -> str:
     """Decode what is not valid UTF-8. A file does not say which code page it is in."""
-    valid = len(raw.decode("utf-8", "ignore").encode()) - len(raw.decode("ascii", "ignore"))
-    if valid > 0.8 * (len(raw) - len(raw.decode("ascii", "ignore"))):
-        return raw.decode("utf-8", "western")
+    remedy = "If names look wrong, pass encoding=, or save the file as UTF-8."
+    plain = len(raw.decode("ascii", "ignore"))
+    valid = len(raw.decode("utf-8", "ignore").encode()) - plain
+    if valid > 0.8 * (len(raw) - plain):
+        warn(f"{path} was read as a mixture of UTF-8 and cp1252. {remedy}", DataWarning)
+        return raw.decode("utf-8", "bayeshet-western")
     text = raw.decode("cp1252", "replace")
     if "\ufffd" not in text and not _NOT_WESTERN.search(text):
         return text
@@ -67,20 +74,17 @@ def _code_page(raw: bytes, path: PathLike) -> str:
     guess = from_bytes(raw, cp_isolation=[*_CODE_PAGES, "cp1252"]).best()
     if guess is None:
         raise UnicodeError
-    warn(
-        f"{path} is in an unmarked code page, and was read as {guess.encoding}. If names look "
-        "wrong, pass encoding=, or save the file as UTF-8.",
-        DataWarning,
-    )
+    problem = f"{path} is in an unmarked code page, and was read as {guess.encoding}."
+    warn(f"{problem} {remedy}", DataWarning)
     return str(guess)
 
 
 def _utf8(raw: bytes, encoding: str | None, path: PathLike) -> bytes:
+    if raw.startswith(codecs.BOM_UTF8):
+        return _utf8(raw.removeprefix(codecs.BOM_UTF8), None, path)
     for mark, marked in _MARKS:
         if raw.startswith(mark):
-            return (
-                _utf8(raw[3:], None, path) if marked == "utf-8-sig" else raw.decode(marked).encode()
-            )
+            return raw.decode(marked).encode()
     if encoding is not None:
         return raw.decode(encoding).encode()
     # Without a mark, UTF-16 shows as a zero in every other byte.

@@ -2,9 +2,12 @@
 
 import ast
 import inspect
+import re
 import tomllib
+import types
+import typing
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,17 @@ from bayeshet.errors import BayeshetError, ModelError, choose, unknown
 from bayeshet.files import PathLike
 from bayeshet.study.codec import SPECIFICATIONS
 
+# Tables whose keys are column names, in which a dot does not open another table.
+_BY_COLUMN = ("priors", "types", "at", "against", "conditional", "occasions")
+# Comments and quoted text come first, so that nothing inside them is taken for a key.
+_PIECES = re.compile(
+    r"""(?P<kept>\#.*|"{3}[\s\S]*?"{3}|'{3}[\s\S]*?'{3}|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*')
+      | (?P<key>\w[\w.-]*+(?:\ [\w.-]++)*+)(?P<equals>[^\S\n]*=)?
+      | [^\S\n]""",
+    re.VERBOSE,
+)
+_WORDS = {str: "text in quotes", int: "a whole number", float: "a number", bool: "true or false"}
+
 
 def shipped() -> dict[str, Path]:
     """The model files that come with the package: inside a wheel, or beside a checkout."""
@@ -22,16 +36,65 @@ def shipped() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
+def _mended(piece: re.Match[str]) -> str:
+    """TOML wants plain spaces, and quotes around a key with accents or spaces."""
+    if piece["equals"] and not re.fullmatch(r"[\w.-]+", piece["key"], re.ASCII):
+        return f'"{piece["key"]}" ='
+    if piece["equals"]:
+        return f"{piece['key']} ="
+    return piece["kept"] or piece["key"] or " "
+
+
+def _dotted(table: dict[str, Any], inner: Callable[[Any], bool]) -> dict[str, Any]:
+    """Join again the names that TOML split at their dots."""
+    found = {}
+    for key, value in table.items():
+        if isinstance(value, dict) and value and inner(value):
+            found |= {f"{key}.{rest}": each for rest, each in _dotted(value, inner).items()}
+        else:
+            found[key] = value
+    return found
+
+
+def _holds_only_tables(table: dict[str, Any]) -> bool:
+    return all(isinstance(value, dict) for value in table.values())
+
+
+def _with_whole_names(value: Any, key: str = "") -> Any:
+    if isinstance(value, list):
+        return [_with_whole_names(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if key in _BY_COLUMN:
+        return _dotted(value, bool)
+    if key == "pedigree":
+        value = _dotted(value, _holds_only_tables)
+    # A candidate may have any name, such as "priors".
+    free = key in ("candidates", "variants")
+    return {name: _with_whole_names(each, "" if free else name) for name, each in value.items()}
+
+
 def read(path: PathLike) -> dict[str, Any]:
     path = Path(path)
     try:
         if path.stat().st_size > limits.MODEL_FILE_BYTES:
             raise ModelError(f"{path} is too large for a model file. Give data with --data.")
-        return tomllib.loads(unicodedata.normalize("NFC", read_text(path)))
+        text = unicodedata.normalize("NFC", read_text(path))
+        try:
+            keys = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            keys = tomllib.loads(_PIECES.sub(_mended, text))
+        keys = _with_whole_names(keys)
+    except BayeshetError:
+        raise
     except OSError as error:
         raise ModelError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
-    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
-        raise ModelError(f'{path} is not valid TOML: {error}. Text needs "quotes".') from None
+    except (ValueError, RecursionError) as error:
+        raise ModelError(
+            f'{path} is not valid TOML: {error}. Text, and unusual names, need straight "quotes".'
+        ) from None
+    check_type("title", keys.get("title", ""), str, f"in {path.name}")
+    return keys
 
 
 def specification(text: Any) -> Any:
@@ -55,7 +118,7 @@ def specification(text: Any) -> Any:
         return kind(*positional, **named)
     except BayeshetError:
         raise
-    except (AttributeError, SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+    except Exception:  # Python's parser and each constructor fail in their own ways.
         raise wrong from None
 
 
@@ -75,6 +138,40 @@ def check_keys(given: Any, known: Iterable[str], where: str) -> None:
             raise ModelError(unknown(f"key {where}:", key, known))
 
 
+def _fits(value: Any, wanted: Any) -> bool:
+    """Whether a TOML value suits an annotation. Our own classes are checked where they are made."""
+    origin, parts = typing.get_origin(wanted), typing.get_args(wanted)
+    if origin in (types.UnionType, typing.Union):
+        return any(_fits(value, part) for part in parts)
+    if origin in (Sequence, list):
+        return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
+    if origin in (Mapping, dict):
+        return isinstance(value, Mapping) and all(_fits(item, parts[1]) for item in value.values())
+    if wanted is int:
+        return type(value) is int or (type(value) is float and value.is_integer())
+    if wanted in _WORDS:
+        return type(value) is wanted or (wanted is float and type(value) is int)
+    if wanted is type(None) or getattr(wanted, "__name__", "") == "DataFrame":
+        return isinstance(value, wanted)
+    return True
+
+
+def _in_words(wanted: Any) -> str:
+    origin, parts = typing.get_origin(wanted), typing.get_args(wanted)
+    if origin in (types.UnionType, typing.Union):
+        return " or ".join(filter(None, map(_in_words, parts)))
+    if origin in (Sequence, list, Mapping, dict):
+        holder = "a [list]" if origin in (Sequence, list) else "a {table}"
+        return f"{holder}, each entry {each}" if (each := _in_words(parts[-1])) else holder
+    return _WORDS.get(wanted, "")
+
+
+def check_type(name: str, value: Any, wanted: Any, where: str) -> None:
+    if not _fits(value, wanted):
+        found = repr(value)[:80]
+        raise ModelError(f"The key {name!r} {where} must be {_in_words(wanted)}, not {found}.")
+
+
 def arguments(
     given: Any, function: Callable[..., Any], where: str, skip: Iterable[str] = ()
 ) -> dict[str, Any]:
@@ -85,6 +182,8 @@ def arguments(
     for name in names:
         if name not in given and signature[name].default is inspect.Parameter.empty:
             raise ModelError(f"The key {name!r} is missing {where}. Add it.")
+    for name, value in given.items():
+        check_type(name, value, signature[name].annotation, where)
     return dict(given)
 
 

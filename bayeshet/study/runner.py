@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bayeshet.analysis.batches import ChangedStudy, Store
-from bayeshet.errors import BayeshetError, BayeshetWarning, StorageError, choose
+from bayeshet.errors import BayeshetError, BayeshetWarning, ModelError, StorageError, choose
 from bayeshet.results import results
 from bayeshet.study import folder, inputs, model_file
 
@@ -29,9 +29,16 @@ def prepare(path: Path, data: Path | None) -> Any:
         module, name = _STUDIES[source.keys.get("study", "fit")]
         return getattr(importlib.import_module(f"bayeshet.study.{module}"), name)(source)
     except BayeshetError as error:
-        named = source.data_file is None or str(source.data_file) in str(error)
-        where = path.name if named else f"{path.name} with {source.data_file.name}"  # type: ignore[union-attr]
+        file = source.data_file
+        unnamed = file is not None and str(file) not in str(error)
+        where = f"{path.name} with {file.name}" if file and unnamed else path.name
         raise type(error)(f"{where}: {error}") from None
+    except (TypeError, ValueError, AttributeError, LookupError, ArithmeticError) as error:
+        # Most values are checked by name; this catches the rest.
+        raise ModelError(
+            f"{path.name}: a value has the wrong type or shape ({error!r}). "
+            "Compare the file with one from `bayeshet new`."
+        ) from error
 
 
 def run(
