@@ -68,7 +68,7 @@ class Column:
         values = values.str.strip()
         odd = ~values.str.isascii() | values.str.startswith("'") | values.str.startswith("=")
         if odd.any():
-            values = values.mask(odd, values[odd].map(_unwrapped))
+            values = values.mask(odd, values[odd].map(_unwrapped)).astype("str")
         present = ~values.isin(MISSING).to_numpy()
         if present.all() and (codes >= 0).all():
             self.values, self.codes = values, codes
@@ -299,7 +299,10 @@ def _unwrapped(cell: str) -> str:
     """Without the marks that keep a cell text in a spreadsheet, and with plain digits."""
     cell = re.sub("[\u00a0\u202f]", " ", grids.clean(cell))
     cell = re.sub(r"""^="([^"]*)"$|^'(?=[=+@-]|0[0-9.]+$)""", lambda match: match[1] or "", cell)
-    return unicodedata.normalize("NFKC", cell) if re.fullmatch(r"[\d．，－+.,-]+", cell) else cell
+    if re.fullmatch(r"[\d．，－+.,-]+", cell):
+        signs = unicodedata.normalize("NFKC", cell)
+        return "".join(str(unicodedata.decimal(sign, sign)) for sign in signs)
+    return cell
 
 
 def _measurements(cells: pd.Series, habits: Habits) -> Array | None:

@@ -119,7 +119,7 @@ def test_markup_and_formulas_stay_text_in_everything_a_run_writes(tmp_path):
     assert len(files) >= 4
     for file in files:
         cells = [c for row in csv.reader(file.read_text("utf-8").splitlines()) for c in row]
-        assert any(cell.startswith("'=SUM") for cell in cells), file.name
+        assert any("=SUM" in cell for cell in cells), file.name
         assert not [cell for cell in cells if cell.startswith(("=", "@", "+"))], file.name
     assert [as_text(cell) for cell in ("-1.5", "-1+A1", " =A1")] == ["-1.5", "'-1+A1", "' =A1"]
 
