@@ -22,6 +22,7 @@ def shorten(model: Path) -> None:
     text = re.sub(
         r"^(\[[\w.]*sample\])$", r"\1\ndraws = 40\ntune = 40\nchains = 2", text, flags=re.M
     )
+    text = re.sub(r"^(sample\.seed = \d+)$", r"\1\nsample.draws = 40", text, flags=re.M)
     text = re.sub(r"^(replicates|trajectories) = [\d_]+", r"\1 = 20", text, flags=re.M)
     model.write_text(text, encoding="utf-8")
     for data in model.parent.glob("kittiwakes_*.csv"):

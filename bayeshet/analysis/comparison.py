@@ -120,7 +120,10 @@ def compare(
     criterion = criterion or available[0]
     choose("criterion for these fits", criterion, available)
     notes = [f"Ranked by {criterion}; lower is better."]
-    warnings = [f"{name}: {text}" for name, fit in fits.items() for text in fit.warnings]
+    warnings = [
+        f"{listing(name for name, fit in fits.items() if text in fit.warnings)}: {text}"
+        for text in dict.fromkeys(text for fit in fits.values() for text in fit.warnings)
+    ]
     if "LOO" in available:
         try:
             note, doubts = _on_common_unit(fits, table, criterion)

@@ -62,6 +62,9 @@ class _Candidate:
         if self.by_weights:
             engine = self.engine.reweighted(self.resampler.weights(drawn))
             optimum, quantities = self.refitter.reweighted(engine), self.quantities
+            if any(quantity.noisy for quantity in quantities):
+                # It rests on more than the parameters, as a Cox baseline does.
+                quantities = self._quantities(engine)
         else:
             table = self.resampler.table(self.model, drawn, self.renamed)
             engine = self.model._rebuilt(table, keep=True)._engine

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from bayeshet.data import columns, histories, sightings
 from bayeshet.data.columns import Array
@@ -104,10 +104,10 @@ def _table(data: Any) -> pd.DataFrame:
 
 
 def _row(level: str, test: str, statistic: float, df: float, roots: float) -> dict[str, Any]:
-    p_value = stats.chi2.sf(statistic, df) if df else np.nan
+    p_value = special.chdtrc(df, statistic) if df else np.nan
     signed = roots / np.sqrt(df) if df and test in SIGNED else np.nan
     # The signed statistic finds a steady, small effect that the omnibus test misses.
-    steady = 2 * stats.norm.sf(abs(signed)) < LEVEL
+    steady = 2 * special.ndtr(-abs(signed)) < LEVEL
     if not df:
         words = "too few data to test"
     elif steady or (p_value < LEVEL and test not in SIGNED):
@@ -181,10 +181,20 @@ def _independence(cells: Array) -> tuple[float, int, float]:
     if expected.min() < LEAST_EXPECTED:
         total, row, column = int(cells.sum()), int(cells[0].sum()), int(cells[:, 0].sum())
         possible = np.arange(max(0, row + column - total), min(row, column) + 1)
-        chances = stats.hypergeom.pmf(possible, total, row, column)
+        chances = special.softmax(
+            -sum(
+                special.gammaln(cell + 1)
+                for cell in (
+                    possible,
+                    row - possible,
+                    column - possible,
+                    total - row - column + possible,
+                )
+            )
+        )
         observed = chances[int(cells[0, 0]) - possible[0]]
         p_value = chances[chances <= observed * (1 + 1e-7)].sum() / chances.sum()
-        statistic = stats.chi2.isf(max(p_value, np.finfo(float).tiny), 1)
+        statistic = special.chdtri(1, max(p_value, np.finfo(float).tiny))
     else:
         statistic = ((cells - expected) ** 2 / expected).sum()
     return statistic, cells.shape[1] - 1, np.sign(cells[0, 0] - expected[0, 0]) * np.sqrt(statistic)

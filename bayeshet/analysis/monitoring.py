@@ -84,7 +84,7 @@ class _Future:
 
     def simulate(self, rng: np.random.Generator) -> pd.DataFrame:
         """All scheduled years, from one posterior draw or from the maximum."""
-        known, draws = self.fit._engine, self.fit._estimates.spread(4000)
+        known, draws = self.fit.model._engine, self.fit._estimates.spread(4000)
         model, drawn = (
             self.fit.model._rebuilt(self._design(rng), keep=True),
             draws[rng.integers(len(draws))],
@@ -104,7 +104,7 @@ class _Future:
         earlier = {
             (p.name, e.name): dict(zip(e.levels, drawn[e.where], strict=True))
             for p, e in known.parameters.crossed
-        }  # type: ignore[attr-defined]
+        }
         for p, e in engine.parameters.crossed:
             theta[e.where] = [
                 earlier[p.name, e.name].get(*pair)

@@ -68,7 +68,8 @@ class WishartCovariance(Covariance):
     def __init__(self, d: int, prior: Wishart) -> None:
         super().__init__(d)
         self.df = float(d + 1 if prior.df is None else prior.df)
-        self.scale = np.eye(d) * prior.scale if np.isscalar(prior.scale) else np.array(prior.scale)
+        scale = np.array(prior.scale, dtype=float)
+        self.scale = scale if scale.ndim else np.eye(d) * scale
         if self.df <= d - 1:
             raise ModelError(f"Wishart on {d} rates needs df above {d - 1}, not {self.df:g}.")
         if self.scale.shape != (d, d):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy  # Its `sparse` loads on first use, which keeps start-up light.
 
 from bayeshet.errors import DataError, choose, listing, unknown
 from bayeshet.kernels import pedigree as passes
@@ -77,12 +77,14 @@ def _parent_means(father: Array, mother: Array) -> Any:
     """P: a half at each known parent."""
     n, parents = len(father), np.concatenate([father, mother])
     known = np.flatnonzero(parents >= 0)
-    return sparse.csr_array((np.full(len(known), 0.5), (known % n, parents[known])), shape=(n, n))
+    return scipy.sparse.csr_array(
+        (np.full(len(known), 0.5), (known % n, parents[known])), shape=(n, n)
+    )
 
 
 def _inverse(father: Array, mother: Array, variance: Array) -> Any:
-    own = sparse.eye_array(len(father)) - _parent_means(father, mother)
-    return sparse.csc_array(own.T @ sparse.diags_array(1 / variance) @ own)
+    own = scipy.sparse.eye_array(len(father)) - _parent_means(father, mother)
+    return scipy.sparse.csc_array(own.T @ scipy.sparse.diags_array(1 / variance) @ own)
 
 
 class Pedigree:
@@ -258,8 +260,8 @@ class Kinship:
         full, at = self.pedigree, self.pedigree._find(levels, column)
         outside, rows = np.ones(len(full)), np.flatnonzero(at >= 0)
         outside[self.kept] = 0
-        back = sparse.diags_array(outside) @ _parent_means(full._father, full._mother)
-        genes = step = sparse.csr_array(
+        back = scipy.sparse.diags_array(outside) @ _parent_means(full._father, full._mother)
+        genes = step = scipy.sparse.csr_array(
             (np.ones(len(rows)), (rows, at[rows])), shape=(len(at), len(full))
         )
         while step.count_nonzero():
@@ -269,8 +271,8 @@ class Kinship:
         added = pd.Index(self.ids[len(self.kept) :], dtype=object)
         place = added.get_indexer(pd.Index(levels, dtype=object))
         rows = np.flatnonzero(place >= 0)
-        own = sparse.csr_array(
+        own = scipy.sparse.csr_array(
             (np.ones(len(rows)), (rows, place[rows])), shape=(len(at), len(added))
         )
         share[(at < 0) & (place < 0)] = 1.0
-        return sparse.hstack([genes[:, self.kept], own], format="csr"), share
+        return scipy.sparse.hstack([genes[:, self.kept], own], format="csr"), share

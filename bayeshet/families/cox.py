@@ -153,8 +153,7 @@ class Cox(Family):
         engine.sets = RiskSets.of(times.entry, times.lower, times.died, stratum)
         engine.stratum, engine.strata_names, engine.strata_levels = stratum, names, levels
         engine.efron, engine.kind = ties.casefold() == "efron", f"partial, {ties.casefold()} ties"
-        # The bootstrap's path by weights keeps the first fit's predictions, baseline and all.
-        engine.takes_weights, engine.record_sizes = False, 1.0 * times.died
+        engine.takes_weights, engine.record_sizes = not engine.efron, 1.0 * times.died
         # Resamples must state risk relative to the same animal as the original.
         kept = self._state("reference")
         means = zip(design.names, predictor.means.tolist(), strict=True)

@@ -162,6 +162,8 @@ class Family:
         """
         from bayeshet.families import sampling
 
+        if not self._engine.layout.size:
+            raise ModelError("The model has no parameters to sample. Add a term to the formula.")
         literal = literal or self._engine.axes > 3
         slow_start = literal or any(self._engine.layout.related)
         settings = nuts.Settings(

@@ -80,4 +80,5 @@ class Logistic(Regression):
             eta, nodes, found.survived, found.fatal, found.run_of_row, found.run_units,
             found.run_counts, unit, units,
         )  # fmt: skip
-        return Table(*mixture.rescale(logs), scores)
+        values, log_scale = mixture.rescale(logs)
+        return Table(values, log_scale, scores)

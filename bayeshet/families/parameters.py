@@ -55,7 +55,8 @@ class Parameters:
                 predictor.curvature
                 * np.bincount(effect.codes, predictor.weights, len(effect.levels))
             )
-        if not names:
+        # With no parameters, a Cox model still has its baseline, and is the null of a test.
+        if not names and not predictors[0].design.absorbed:
             raise ModelError("The model has no parameters. Add a term to the formula.")
         self._choose_priors(given, len(names))
         groups = [(e.first, e.where.stop, e.sd_at) for _, e in self.crossed]

@@ -173,7 +173,7 @@ class Linear:
         eta, (centres, shares, _) = self.eta(theta), self.spread(theta, averaged)
         sd = np.sqrt(self.variance(theta, averaged))
         nodes, weights = normal_nodes(float(sd.max()) * steepness)
-        values = [
+        values: list[Any] = [
             sum(
                 w * response(eta + centre[:, None] + z * sd)
                 for z, w in zip(nodes, weights, strict=True)

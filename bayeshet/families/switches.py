@@ -112,7 +112,7 @@ def sample(engine: Any, settings: nuts.Settings) -> tuple[Any, Draws]:
     def plan(k: int, pilot: bool) -> nuts.Settings:
         seed = int(np.random.SeedSequence([settings.seed, k, pilot]).generate_state(1)[0])
         label = f"{'weighing' if pilot else 'sampling'} configuration {k + 1} of {len(models)}"
-        short = {
+        short: dict[str, Any] = {
             "draws": min(settings.draws, 150),
             "tune": min(settings.tune, 80),
             "persist": False,

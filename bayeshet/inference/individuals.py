@@ -30,6 +30,6 @@ def effect_draws(
 
 def class_table(model: Model, draws: Array, records: pd.Index) -> pd.DataFrame:
     index, pooled = _index(model.units, records)
-    shares = (sum(model.class_probabilities(theta) for theta in draws) / len(draws))[pooled]
+    shares = np.divide(sum(map(model.class_probabilities, draws)), len(draws))[pooled]
     table = pd.DataFrame(shares, index, [f"class {k + 1}" for k in range(shares.shape[1])])
     return table.assign(assigned=shares.argmax(axis=1) + 1)

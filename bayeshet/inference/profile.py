@@ -4,7 +4,6 @@ Maximising the likelihood less a penalty on the distance from a target lands on 
 whatever the penalty's weight, so no constrained optimiser is needed.
 """
 
-import importlib
 import math
 from collections.abc import Callable
 
@@ -21,10 +20,6 @@ _FAR = 12.0
 
 
 def _objective(model: Model, optimum: Optimum) -> Objective:
-    sparse = model.sparse_form()
-    if sparse is not None:
-        sparse_laplace = importlib.import_module("bayeshet.inference.sparse_laplace")
-        return sparse_laplace.profiled(model, sparse, optimum.theta)
     return Laplace(model, optimum.theta) if len(model.layout.groups) else model.log_likelihood
 
 

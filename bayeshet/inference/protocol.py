@@ -155,6 +155,8 @@ def parameters(model: Model, effects: bool = False) -> Quantity:
     found = model.variables(np.zeros((1, model.layout.size)), effects)
     return Quantity(
         pd.DataFrame(index=[row for variable in found for row in variable.rows]),
-        lambda theta: np.hstack([v.values for v in model.variables(theta, effects)]),
+        lambda theta: np.hstack(
+            [theta[:, :0], *(v.values for v in model.variables(theta, effects))]
+        ),
         [variable.link for variable in found for _ in variable.rows],
     )

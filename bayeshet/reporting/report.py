@@ -197,6 +197,7 @@ def write_page(
     sections: Iterable[Extra],
     notes: Iterable[str] = (),
     simulated: bool = False,
+    warnings: Iterable[str] = (),
 ) -> Path:
     """Write results that are not a fit, in the style of `write_report`.
 
@@ -208,7 +209,9 @@ def write_page(
         Paragraphs to stand under the title.
     simulated
         Whether to say at the top that the data are simulated.
+    warnings
+        What must be read first.
     """
     body = [page.section(extra) for extra in sections]
     notes = [notes] if isinstance(notes, str) else list(notes)
-    return page.write(path, title, body, notes=notes, simulated=simulated)
+    return page.write(path, title, body, notes=notes, simulated=simulated, warnings=list(warnings))

@@ -201,7 +201,7 @@ class ProjectionStudy:
         settings = [[name, str(value)] for name, value in (self.settings | self.asked).items()]
         facts = pd.DataFrame(arrows + stated + settings, columns=["item", "value"])
         sections.append(Listing("Life cycle and settings", facts))
-        notes = [f"Warning: {text}" for text in warnings]
+        notes = []
         if fits and "zero" in self.effects:
             notes.append(
                 "Rows with effects 'zero' take rates at zero frailty, which describes the typical "
@@ -210,7 +210,7 @@ class ProjectionStudy:
         if "differences" in tables:
             notes.append(f"Differences are each scenario minus {next(iter(self.scenarios))!r}.")
         title = str(self.keys.get("title", "Population projection"))
-        write_page(out / "report.html", title, sections, notes, simulated)
+        write_page(out / "report.html", title, sections, notes, simulated, warnings)
 
 
 def _life_cycle(keys: Any) -> LifeCycle:

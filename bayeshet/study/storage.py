@@ -1,5 +1,6 @@
 """Saved fits: netCDF that ArviZ opens without us, with no pickle; see docs/formats.md."""
 
+import functools
 import json
 import platform
 from importlib import metadata
@@ -47,6 +48,7 @@ def _manifest(fit: Fit) -> dict[str, Any]:
     return manifest
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for name in _PACKAGES:
@@ -57,39 +59,54 @@ def _versions() -> dict[str, str]:
     return found
 
 
+def _write(group: Any, name: str, dimensions: tuple[str, ...], values: np.ndarray) -> None:
+    import h5py
+
+    for dimension, size in zip(dimensions, values.shape, strict=True):
+        if dimension not in group.dimensions:
+            group.dimensions[dimension] = size
+    packed = {"compression": "gzip"} if values.dtype == np.uint8 else {}
+    group.create_variable(
+        name,
+        dimensions,
+        h5py.string_dtype() if values.dtype == object else values.dtype,
+        values,
+        **packed,
+    )
+
+
 def save(fit: Fit, path: PathLike, *, overwrite: bool = False) -> Path:
-    """Write a fit with its model, data, priors, seed and package versions. It is all or nothing."""
-    import xarray as xr
+    """Write a fit with its model, data, priors, seed and package versions, all or nothing."""
+    # Our own groups skip xarray, whose import would outlast a maximum-likelihood run.
+    import h5netcdf
 
     if not isinstance(fit, Fit):
         raise ModelError(f"save takes a fit first, not a {type(fit).__name__}.")
     found = fit._estimates
     with atomic(path, overwrite) as temporary:
-        text = np.frombuffer(json.dumps(_manifest(fit)).encode(), np.uint8)
-        own = xr.Dataset({"manifest": ("byte", text)})
         if isinstance(found, Draws):
-            groups = {name: node.to_dataset() for name, node in fit.idata.children.items()}
-            own["theta"] = (("chain", "draw", "parameter"), found.theta)
-        else:
-            summary = fit.summary().iloc[:, :4]
-            names = np.array(summary.index, dtype=object)
-            columns = {name: ("row", summary[name].to_numpy()) for name in summary}
-            groups = {"estimates": xr.Dataset(columns, {"row": names})}
-            own = own.assign(
-                {name: (dims, getattr(found, name)) for name, dims in _OPTIMUM.items()}
+            fit.idata.to_netcdf(temporary, engine="h5netcdf")
+        with h5netcdf.File(temporary, "a" if isinstance(found, Draws) else "w") as file:
+            own = file.create_group("bayeshet")
+            text = json.dumps(_manifest(fit)).encode()
+            _write(own, "manifest", ("byte",), np.frombuffer(text, np.uint8))
+            if isinstance(found, Draws):
+                _write(own, "theta", ("chain", "draw", "parameter"), found.theta)
+            else:
+                for name, dimensions in _OPTIMUM.items():
+                    _write(own, name, dimensions, getattr(found, name))
+                summary, estimates = fit.summary().iloc[:, :4], file.create_group("estimates")
+                _write(estimates, "row", ("row",), np.array(summary.index, dtype=object))
+                for name, column in summary.items():
+                    _write(estimates, name, ("row",), column.to_numpy())
+            file.attrs.update(
+                bayeshet_format_version=FORMAT_VERSION,
+                method=fit.method,
+                model=repr(fit.model),
+                seed=str(found.details["seed"]),
+                warnings=json.dumps(fit.warnings),
+                package_versions=json.dumps(found.details.get("versions") or _versions()),
             )
-        tree = xr.DataTree.from_dict({**groups, "bayeshet": own})
-        tree.attrs = {
-            "bayeshet_format_version": FORMAT_VERSION,
-            "method": fit.method,
-            "model": repr(fit.model),
-            "seed": str(found.details["seed"]),
-            "warnings": "\n".join(fit.warnings),
-            "package_versions": json.dumps(found.details.get("versions") or _versions()),
-        }
-        tree.to_netcdf(
-            temporary, engine="h5netcdf", encoding={"/bayeshet": {"manifest": {"zlib": True}}}
-        )
     return Path(path)
 
 

@@ -42,3 +42,26 @@ def test_unlike_fits_are_refused(table):
         bh.compare({"a": fit, "b": bh.LinearMixed(table[1:], "y ~ x").maximize()})
     with pytest.raises(bh.ModelError, match="one method"):
         bh.compare({"a": fit, "b": fit.model.sample(50, seed=1)})
+
+
+def test_a_cox_model_against_no_covariates():
+    chicks = bh.examples.penguin_chicks(nests=150).assign(
+        days=lambda t: t["days"] + np.linspace(0, 0.01, len(t))
+    )
+    null, closed = (bh.Cox(chicks, f"Surv(days, died) ~ {x}").maximize() for x in ("1", "closed"))
+    at_risk = len(chicks) - np.flatnonzero(chicks.sort_values("days")["died"])
+    assert null.criteria()["deviance"] == pytest.approx(2 * np.log(at_risk).sum())
+    test = bh.likelihood_ratio(null, closed).iloc[0]
+    assert test["df"] == 1
+    assert test["statistic"] == pytest.approx(
+        null.criteria()["deviance"] - closed.criteria()["deviance"]
+    )
+
+
+def test_a_reweighted_cox_resample_has_its_own_baseline():
+    chicks = bh.examples.penguin_chicks(nests=100)
+    model = bh.Cox(chicks, "Surv(days, died) ~ sardine", ties="breslow")
+    summary = bh.bootstrap(model, replicates=200, seed=1, times=40, workers=1).summary()
+    # Rows resampled one by one are independent, so the bootstrap repeats the model's own error.
+    derived = summary.loc["derived"]
+    assert abs(derived["c_hat"] - 1) < 4 * derived["c_hat_mcse"]

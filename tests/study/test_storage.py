@@ -46,11 +46,10 @@ def test_an_interrupted_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
     path = bh.save(fit, tmp_path / "fit.nc")
     before = path.read_bytes()
 
-    def interrupted(self, target, **_):
-        target.write_bytes(b"half")
+    def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("xarray.DataTree.to_netcdf", interrupted)
+    monkeypatch.setattr("bayeshet.study.storage._write", interrupted)
     with pytest.raises(KeyboardInterrupt):
         bh.save(fit, path, overwrite=True)
     assert path.read_bytes() == before
