@@ -54,7 +54,7 @@ def _pedigree(n: int) -> bh.Pedigree:
 
 def _options(kind: str, n: int, unit: str, intercept: float, year: str) -> tuple[str, Any]:
     """The terms to add to a formula, and the keyword arguments."""
-    priors = {"Intercept": Normal(intercept, sd=0.7), "coefficients": Normal(0, sd=0.5)}
+    priors: Any = {"Intercept": Normal(intercept, sd=0.7), "coefficients": Normal(0, sd=0.5)}
     options: dict[str, Any] = {"priors": priors, "heterogeneity": KINDS[kind]}
     terms = " + (1 | nest)" * (unit == "nest" and kind not in ("none", "pedigree"))
     if kind in ("Independent", "LKJ", "late entry") or (kind == "years" and terms):
