@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import bayeshet as bh
+from bayeshet.inference import maximum
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +81,17 @@ def test_the_prior_simulator_draws_the_switches(inclusion):
         # Alone, the second rate has no loading to widen it.
         alone = sd[on[:, 1] & ~on[:, 0], 1]
         assert stats.kstest(alone, stats.halfnorm(scale=0.5).cdf).pvalue > 1e-3
+
+
+def test_year_effects_whose_likelihood_is_not_concave_at_the_start(calibrate):
+    """The coverage check met these data; their first guess at the years' SD used to run away."""
+    case = "NestSurvival", "years"
+    model = calibrate._candidate(*case, calibrate._data(3173339622, *case))
+    fit = model.maximize(progress=False)
+    truth = calibrate.designs.fixed_truth(model)
+    from_truth = maximum.maximize(model._engine, [truth], False)[1]
+    assert not fit.warnings
+    assert fit._estimates.log_likelihood == pytest.approx(from_truth.log_likelihood, abs=0.005)
 
 
 def test_coverage_resumes_from_its_folder(calibrate, tmp_path, capsys):

@@ -116,6 +116,9 @@ def _expand(density: Objective, layout: Layout, point: Array) -> Approximation:
     pull = gradient[outer:] + np.concatenate(
         [curvature @ effects[:dense], diagonal * effects[dense:]]
     )
+    # A pull with no curvature to stop it would send the SD to infinity.
+    flat = vectors[:, values <= 0]
+    pull[:dense] -= flat @ (flat.T @ pull[:dense])
     pull[dense:] *= diagonal > 0
     return Approximation(
         point, value, root, np.zeros((0, 0)), -cross @ root.T, curvature, diagonal, pull
