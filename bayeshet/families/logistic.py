@@ -8,9 +8,12 @@ import numpy as np
 from bayeshet.data.columns import Array
 from bayeshet.effects.nodes import Mixing
 from bayeshet.families.predictor import Predictor
-from bayeshet.families.regression import Regression, Table
+from bayeshet.families.regression import Evaluation, Regression, Table
 from bayeshet.inference.protocol import Units
 from bayeshet.kernels import logistic, mixture
+
+# Many units are summed out this many at a time, so that their tables stay in the cache.
+_PART = 1024
 
 
 @dataclass
@@ -67,6 +70,45 @@ class Logistic(Regression):
             self._outcomes.append(found.survived.astype(np.uint8) if binary else None)
         # The constant allows for the logistic's own roughness.
         self._information = np.array(bounds) + 0.7
+        binary = all(outcome is not None for outcome in self._outcomes)
+        self._parts = self._split() if binary and mixing.axes and n > 2 * _PART else []
+
+    def _split(self) -> list[tuple[slice, list[Any]]]:
+        """For each run of units, and each rate: its rows, their outcomes and their units."""
+        parts = []
+        for first in range(0, len(self.units.counts), _PART):
+            rates = []
+            for p, outcome in zip(self.predictors, self._outcomes, strict=True):
+                assert outcome is not None
+                rows = np.flatnonzero(p.unit_of_row // _PART == first // _PART)
+                rates.append((rows, outcome[rows], p.unit_of_row[rows] - np.int32(first)))
+            parts.append((slice(first, first + _PART), rates))
+        return parts
+
+    def evaluate(self, etas: list[Array], theta: Array, backward: bool) -> Evaluation:
+        if not self._parts:
+            return super().evaluate(etas, theta, backward)
+        nodes, pointwise = self.nodes(theta), np.empty(len(self.units.counts))
+        d_etas, d_mixing = [np.empty(len(eta)) for eta in etas], np.zeros(self.mixing.size)
+        for units, rates in self._parts:
+            counts = self.units.counts[units]
+            tables = [
+                Table(*logistic.bernoulli(eta[rows], values, outcome, unit, len(counts)))
+                for eta, values, (rows, outcome, unit) in zip(
+                    etas, nodes.values, rates, strict=True
+                )
+            ]
+            sums, posteriors, masses = nodes.sum_out([t.values for t in tables], counts, backward)
+            pointwise[units] = sums + sum(t.log_scale for t in tables)
+            if backward:
+                d_values = []
+                for d_eta, t, share, (rows, _, unit) in zip(
+                    d_etas, tables, posteriors, rates, strict=True
+                ):
+                    d_eta[rows], d_nodes = mixture.expect(t.scores, unit, share)
+                    d_values.append(d_nodes)
+                d_mixing += self.mixing.gradient(nodes, d_values, masses)
+        return Evaluation(pointwise, d_etas, None, d_mixing)
 
     def table(self, rate: int, eta: Array, extras: Array, nodes: Array) -> Table:
         unit, units, found = (
