@@ -91,8 +91,10 @@ def _split(spec: Curves) -> list[tuple[Curves, pd.DataFrame, str]]:
     return found
 
 
-def together(specs: Sequence[Curves], title: str, caption: str = "", most: int = 24) -> Plot:
-    """Draw the panels of several `Curves` in one figure."""
+def together(
+    specs: Sequence[Curves], title: str, caption: str = "", most: int = 24, same_scale: bool = False
+) -> Plot:
+    """Draw the panels of several `Curves` in one figure, on one y scale if `same_scale`."""
     panels = [panel for spec in specs for panel in _split(spec)]
     if len(panels) > most:
         caption += f" Only the first {most} of {len(panels)} panels are shown."
@@ -101,6 +103,9 @@ def together(specs: Sequence[Curves], title: str, caption: str = "", most: int =
             caption += f" There is a line for each {spec.lines}, too many to name."
     figure, grid = figures.panel_grid(min(len(panels), most), 3.4 if len(panels) == 1 else 2.7)
     for axes, panel in zip(grid, panels, strict=False):
+        if same_scale:
+            y = np.hstack([_numbers(panel[0].table, n) for n in ("estimate", "lower", "upper")])
+            axes.update_datalim(np.column_stack([np.zeros(len(y)), y]), updatex=False)
         _panel(axes, *panel)
     return figure.explain(title, caption.strip())
 
@@ -150,4 +155,7 @@ def curves(
         )
     warnings = [f"Warning: {text}" for text in table.attrs.get("warnings", [])]
     caption = " ".join([*warnings, *table.attrs.get("notes", [])])
-    return draw(Curves(title, table, x, y_label, lines, panels, style, caption))
+    spec = Curves(title, table, x, y_label, lines, panels, style, caption)
+    # Panels of one quantity are there to be compared, which separate scales would defeat.
+    alike = not {"rate", "term", "contrast"} & set(panels)
+    return together([spec], title, caption, same_scale=alike)

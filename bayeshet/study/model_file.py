@@ -47,7 +47,7 @@ def _mended(piece: re.Match[str]) -> str:
 
 def _dotted(table: dict[str, Any], inner: Callable[[Any], bool]) -> dict[str, Any]:
     """Join again the names that TOML split at their dots."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict) and value and inner(value):
             found |= {f"{key}.{rest}": each for rest, each in _dotted(value, inner).items()}
