@@ -61,19 +61,21 @@ class Column:
         self.name, self.index, self.habits = str(cells.name), cells.index, habits
         self.mostly_distinct = cells.iloc[:10_000].nunique() >= 8000
         if not self.mostly_distinct:
-            codes, found = pd.factorize(cells)
-            values = pd.Series(found, dtype="str")
+            codes, given = _distinct(cells)
         else:
-            codes, values = np.arange(len(cells)), cells.reset_index(drop=True).fillna("")
-        values = values.str.strip()
+            codes, given = np.arange(len(cells)), cells.reset_index(drop=True).fillna("")
+        values = given.str.strip()
         odd = ~values.str.isascii() | values.str.startswith("'") | values.str.startswith("=")
         if odd.any():
             values = values.mask(odd, values[odd].map(_unwrapped)).astype("str")
         present = ~values.isin(MISSING).to_numpy()
-        if present.all() and (codes >= 0).all():
+        self._full, self._text = bool(present.all()), None
+        if self._full:
             self.values, self.codes = values, codes
+            # Cells that needed no tidying are their own text.
+            self._text = cells.array if not self.mostly_distinct and values.equals(given) else None
             return
-        self.values = values if present.all() else values[present].reset_index(drop=True)
+        self.values = values[present].reset_index(drop=True)
         # For each row, its place among the values, or -1.
         self.codes = np.append(np.where(present, present.cumsum() - 1, -1), -1)[codes]
 
@@ -100,15 +102,17 @@ class Column:
         return f'types={{"{self.name}": "{kind}"}}'
 
     def _spread(self, values: Array) -> Array:
-        if (self.codes >= 0).all():
-            return values[self.codes]
+        if self._full:
+            return values.take(self.codes)
         blank = np.datetime64("NaT") if values.dtype.kind == "M" else np.nan
         return np.append(values, blank)[self.codes]
 
     def read(self, kind: str | None) -> Any:
         if kind in ("text", "category"):
             text = self.values.array
-            if not self.mostly_distinct or len(text) < len(self.codes):
+            if self._text is not None:
+                text = self._text
+            elif not self.mostly_distinct or len(text) < len(self.codes):
                 text = text.take(self.codes, allow_fill=True)
             return text if kind == "text" else pd.Categorical.from_codes(*columns.factorize(text))
         if not len(self.values):
@@ -293,6 +297,15 @@ class Column:
         if len(levels) <= max(50, len(self.codes) // 2):
             rows = np.append(codes, -1)[self.codes]
             columns.refuse_case_twins(self.name, levels.tolist(), rows, self.index)
+
+
+def _distinct(cells: pd.Series) -> tuple[Array, pd.Series]:
+    """Each row's place among the distinct cells, and those cells."""
+    import pyarrow as pa
+
+    coded = pa.chunked_array(pa.array(cells.fillna("").array)).dictionary_encode()
+    codes = np.concatenate([chunk.indices for chunk in coded.chunks], dtype=np.intp)
+    return codes, pd.Series(coded.chunks[-1].dictionary, dtype="str")
 
 
 def _unwrapped(cell: str) -> str:

@@ -103,7 +103,7 @@ def _large(raw: bytes, head: str, separator: str) -> pd.DataFrame | None:
     try:
         table = arrow.read_csv(
             pa.BufferReader(memoryview(raw)[:end]),
-            arrow.ReadOptions(skip_rows=starts[at + 1] - 1, column_names=names),
+            arrow.ReadOptions(skip_rows=starts[at + 1] - 1, column_names=names, block_size=2**18),
             arrow.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             arrow.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False

@@ -52,7 +52,8 @@ def header_row(rows: Sequence[Sequence[str]]) -> int:
 
 def _blank_rows(table: pd.DataFrame) -> np.ndarray:
     """Positions; each column is examined only where those before it were empty."""
-    blank = np.flatnonzero(table.iloc[:, 0].str.strip() == "")
+    first = table.iloc[:, 0]
+    blank = np.flatnonzero((first == "") | first.str.isspace())
     for name in table.columns[1:]:
         blank = blank[(table[name].iloc[blank].str.strip() == "").to_numpy()]
     return blank

@@ -79,6 +79,18 @@ def _code_page(raw: bytes, path: PathLike) -> str:
     return str(guess)
 
 
+def _is_utf8(raw: bytes) -> bool:
+    """By Arrow, which checks without making a copy."""
+    import pyarrow as pa
+
+    ends = pa.array([0, len(raw)], pa.int64()).buffers()[1]
+    try:
+        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(raw)).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
 def _utf8(raw: bytes, encoding: str | None, path: PathLike) -> bytes:
     if raw.startswith(codecs.BOM_UTF8):
         return _utf8(raw.removeprefix(codecs.BOM_UTF8), None, path)
@@ -94,12 +106,7 @@ def _utf8(raw: bytes, encoding: str | None, path: PathLike) -> bytes:
         return raw.decode("utf-16-le" if odd > even else "utf-16-be").encode()
     if _CONTROL.search(start):
         raise UnicodeError
-    try:
-        if not raw.isascii():
-            raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return _code_page(raw, path).encode()
-    return raw
+    return raw if raw.isascii() or _is_utf8(raw) else _code_page(raw, path).encode()
 
 
 def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
