@@ -114,6 +114,7 @@ def test_what_is_written_is_read_back(tmp_path_factory, rows):
     pd.testing.assert_frame_equal(read_mark(path, LEVELS, ["x"]), table, check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*unmarked code page")
 def test_damaged_files_raise_only_our_errors(file):
     rng, outcomes = random.Random(1), set()
     pieces = [

@@ -139,8 +139,8 @@ def test_a_covariate_that_is_constant_within_strata_is_named(table):
 
 
 def test_models_without_covariates(table):
-    with pytest.raises(ModelError, match="no parameters"):
-        bh.Cox(SEVEN, "Surv(time, died) ~ 1")
+    with pytest.raises(ModelError, match="no parameters to sample"):
+        bh.Cox(SEVEN, "Surv(time, died) ~ 1").sample()
     frail = fitted(table.assign(stop=table["stop"] + table["nest"]), "Surv(stop, died) ~ (1|nest)")
     assert list(frail.summary().index) == ["sd_nest"]
     assert 0 < frail.predict(times=[8])["estimate"].item() < 1
