@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshet.data import columns
 from bayeshet.errors import EstimationWarning, ModelError, choose, listing, warn
 from bayeshet.inference import criteria
 from bayeshet.inference.fit import Fit
@@ -33,21 +34,39 @@ def require_alike(models: Mapping[str, Any]) -> None:
             )
 
 
+def coarsest_unit(models: Mapping[str, Any]) -> str:
+    """The model whose unit all can be brought to; refuses where sums would not do that."""
+    units = {name: model._engine.units.of_animal() for name, model in models.items()}
+    coarsest = min(units, key=lambda name: len(units[name][1]))
+    target, (_, common) = models[coarsest]._engine.units, units[coarsest]
+    remedy = 'Compare them by maximum likelihood, or with criterion="DIC_conditional".'
+    for name, (own, pooled) in units.items():
+        engine, table = models[name]._engine, models[name]._records
+        if not columns.nested(own, units[coarsest][0]):
+            raise ModelError(
+                f"{name!r} predicts one {engine.units.name} at a time and {coarsest!r} "
+                f"one {target.name}, and neither unit is made of the other. {remedy}"
+            )
+        for _, effect in engine.parameters.crossed if len(pooled) > len(common) else []:
+            if set(effect.names) <= set(table.columns):
+                levels = columns.combine([columns.factorize(table[n])[0] for n in effect.names])[0]
+                if columns.nested(levels, target.of_record):
+                    raise ModelError(
+                        f"{coarsest!r} predicts a new {target.name}, while {name!r} is given the "
+                        f"effects of {effect.name}, which would favour it unfairly. {remedy}"
+                    )
+    return coarsest
+
+
 def _common_unit(fits: Mapping[str, Fit]) -> tuple[str, dict[str, dict[str, Array]]]:
     """The coarsest unit, and each fit's WAIC and LOO terms for it."""
     units = {name: fit._engine.units.of_animal() for name, fit in fits.items()}
-    coarsest = min(units, key=lambda name: len(units[name][1]))
+    coarsest = coarsest_unit({name: fit.model for name, fit in fits.items()})
     target, size, terms = units[coarsest][0], len(units[coarsest][1]), {}
     unit_name = fits[coarsest]._engine.units.name
     for name, (own, pooled) in units.items():
         parent = np.zeros(len(pooled), int)
         parent[own] = target
-        if (parent[own] != target).any():
-            raise ModelError(
-                f"{name!r} predicts one {fits[name]._engine.units.name} at a time and {coarsest!r} "
-                f"one {unit_name}, and neither unit is made of the other. Compare them by maximum "
-                'likelihood, or with criterion="DIC_conditional".'
-            )
         order = np.argsort(parent, kind="stable")
         if len(pooled) == size:
             terms[name] = {key: v[pooled[order]] for key, v in fits[name]._predictive.items()}

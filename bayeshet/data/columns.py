@@ -178,6 +178,13 @@ def combine(codes: Sequence[Array]) -> tuple[Array, Array]:
     return inverse.astype(np.int32), first
 
 
+def nested(inner: Array, outer: Array) -> bool:
+    """Whether each inner level lies within one outer level."""
+    owner = np.zeros(inner.max() + 1, int)
+    owner[inner] = outer
+    return bool((owner[inner] == outer).all())
+
+
 def grouping(table: pd.DataFrame, names: Sequence[str]) -> tuple[Array, list[str]]:
     """Codes and labels of the combinations of some columns, such as year:island:nest."""
     require(table, names)

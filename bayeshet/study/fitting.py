@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeshet import progress
 from bayeshet.analysis import jobs
-from bayeshet.analysis.comparison import compare, require_alike
+from bayeshet.analysis.comparison import coarsest_unit, compare, require_alike
 from bayeshet.data import columns, overview
 from bayeshet.errors import BayeshetError, ModelError, choose
 from bayeshet.families import family_named
@@ -70,6 +70,9 @@ class Fitting:
                 ) from None
         self.model = self.models[self.name]
         require_alike({name: model._engine for name, model in self.models.items()})
+        marginal = self.method == "sample" and self.comparing.get("criterion") != "DIC_conditional"
+        if marginal and not any(model._engine.no_pointwise for model in self.models.values()):
+            coarsest_unit(self.models)
         self.check_by = keys.get("report", {}).get("check_by")
         columns.require(self.model._records, np.atleast_1d(self.check_by or []).tolist())
         self.derived = [self._derived(entry) for entry in keys.get("derived", [])]

@@ -65,3 +65,12 @@ def test_a_reweighted_cox_resample_has_its_own_baseline():
     # Rows resampled one by one are independent, so the bootstrap repeats the model's own error.
     derived = summary.loc["derived"]
     assert abs(derived["c_hat"] - 1) < 4 * derived["c_hat_mcse"]
+
+
+def test_a_grouping_summed_out_in_one_fit_and_given_in_another_is_refused(table):
+    table = table.assign(year=table["nest"] // 6)
+    formulas = {"years": "y ~ (1 | year)", "both": "y ~ (1 | year) + (1 | year:nest)"}
+    fits = {name: bh.LinearMixed(table, f).sample(50, seed=1) for name, f in formulas.items()}
+    with pytest.raises(bh.ModelError, match="given the effects of year"):
+        bh.compare(fits, "DIC")
+    assert "DIC" not in bh.compare(fits, "DIC_conditional")
