@@ -9,6 +9,7 @@ import pandas as pd
 from bayeshet.analysis.comparison import compare
 from bayeshet.errors import ModelError
 from bayeshet.inference.fit import Conditions, Fit, as_rows
+from bayeshet.inference.quantity import Quantity
 from bayeshet.results import Results, results
 
 
@@ -20,6 +21,15 @@ def _all_conditions(fits: Mapping[str, Fit]) -> pd.DataFrame:
         if extra := [name for name in own.columns if name not in rows.columns]:
             rows = rows.merge(own[extra].drop_duplicates(), how="cross")
     return rows
+
+
+def _same_rows(quantities: list[Quantity]) -> bool:
+    first = quantities[0].labels
+    return all(
+        len(labels) == len(first)
+        and all(labels[c].equals(first[c]) for c in ("rate", "class") if c in labels and c in first)
+        for labels in (quantity.labels for quantity in quantities)
+    )
 
 
 def model_average(
@@ -42,6 +52,7 @@ def model_average(
         name: fits[name] if c_hat is None else fits[name].with_c_hat(c_hat)
         for name in ranking.index
     }
+    next(iter(fits.values()))._optimum("model_average")
     rows = as_rows(new)
     rows = _all_conditions(fits) if rows is None else rows
     quantities = [fit._quantity(rows, effects, options) for fit in fits.values()]
@@ -52,10 +63,15 @@ def model_average(
         # Some models vary with time, so the constant ones are asked for every occasion too.
         rows = rows.merge(pd.DataFrame({"time": np.unique(np.concatenate(timed))}), how="cross")
         quantities = [fit._quantity(rows, effects, options) for fit in fits.values()]
-    if len({len(quantity.labels) for quantity in quantities}) > 1:
+    first = quantities[0].labels
+    if "rate" in first and options.get("rate") is None and not _same_rows(quantities):
+        # The models list their rates in different orders.
+        options["rate"] = list(first["rate"].unique())
+        quantities = [fit._quantity(rows, effects, options) for fit in fits.values()]
+    if not _same_rows(quantities):
         raise ModelError("The models predict different rows. Give them in full, as new=.")
     pairs = zip(fits.values(), quantities, strict=True)
-    values, sds = np.stack([f._optimum("model_average").estimate(q) for f, q in pairs], axis=1)
+    values, sds = np.stack([fit._for(q).estimate(q) for fit, q in pairs], axis=1)
     weights = ranking["weight"].to_numpy()
     mean = weights @ values
     between = weights @ (values - mean) ** 2

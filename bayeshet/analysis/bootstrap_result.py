@@ -118,7 +118,7 @@ class Bootstrap:
         The first model's c-hat, averaged over its derived quantities, and its Monte Carlo error.
     """
 
-    def __init__(self, runs: dict[str, Run], note: str) -> None:
+    def __init__(self, runs: dict[str, Run], note: str, warnings: list[str]) -> None:
         self._summaries: dict[str, pd.DataFrame] = {}
         self._averages: dict[str, tuple[float, float]] = {}
         tables = {}
@@ -139,7 +139,9 @@ class Bootstrap:
         self.status = results(counts.rename_axis(columns=None))
         self.c_hat, self.c_hat_mcse = next(iter(self._averages.values()))
         self._notes = {name: [note, _meaning(run.derived)] for name, run in runs.items()}
-        self.warnings = [text for name, run in runs.items() for text in _trouble(name, run)]
+        self.warnings = warnings + [
+            text for name, run in runs.items() for text in _trouble(name, run)
+        ]
 
     def summary(self, model: str | None = None) -> Results:
         """Per quantity: the fit's estimate and `se`; the bootstrap's mean, `sd` (its standard

@@ -35,22 +35,20 @@ class _Candidate:
     def __init__(self, fit: Fit, resampler: Resampler, request: Request) -> None:
         self.model, self.resampler, self.request = fit.model, resampler, request
         self.engine: Any = fit._engine
-        self.optimum = fit._optimum("bootstrap")
-        self.refitter = Refitter(self.engine, self.optimum)
+        self.refitter = Refitter(self.engine, fit._optimum("bootstrap"))
         self.by_weights = resampler.can_reweight(self.engine)
         self.renamed = [] if self.by_weights else resampler.renamed_columns(self.model)
-        self.quantities = self._quantities(self.engine)
+        self.fit, self.quantities = fit, self._quantities(fit)
         self.width = sum(len(quantity.labels) for quantity in self.quantities)
 
-    def _quantities(self, engine: Any) -> tuple[Quantity, Quantity]:
-        new, effects, options = self.request
-        return parameters(engine), engine.prediction(new, effects, **options)
+    def _quantities(self, fit: Fit) -> tuple[Quantity, Quantity]:
+        return parameters(fit._engine), fit._quantity(*self.request)
 
     def original(self) -> Array:
         """Estimates and standard errors on the data, with any added overdispersion."""
         if self.resampler.repeats != 1:
             return self.refit(self.resampler.sizes).values
-        return np.hstack([self.optimum.estimate(quantity) for quantity in self.quantities])
+        return np.hstack([self.fit._for(q).estimate(q) for q in self.quantities])
 
     def refit(self, drawn: Array) -> Replicate:
         try:
@@ -62,18 +60,25 @@ class _Candidate:
         if self.by_weights:
             engine = self.engine.reweighted(self.resampler.weights(drawn))
             optimum, quantities = self.refitter.reweighted(engine), self.quantities
+            fit = type(self.fit)(self.model, engine, optimum)
             if any(quantity.noisy for quantity in quantities):
                 # It rests on more than the parameters, as a Cox baseline does.
-                quantities = self._quantities(engine)
+                quantities = self._quantities(fit)
         else:
             table = self.resampler.table(self.model, drawn, self.renamed)
-            engine = self.model._rebuilt(table, keep=True)._engine
-            quantities = self._quantities(engine)
-            width = sum(len(quantity.labels) for quantity in quantities)
-            if engine.layout.names != self.engine.layout.names or width != self.width:
-                raise ModelError("The resample lacks a level or an occasion that the model needs.")
+            model = self.model._rebuilt(table, keep=True)
+            engine, lacking = (
+                model._engine,
+                "The resample lacks a level or an occasion of the model.",
+            )
+            if engine.layout.names != self.engine.layout.names:
+                raise ModelError(lacking)
             optimum = self.refitter(engine)
-        values = np.hstack([optimum.estimate(quantity) for quantity in quantities])
+            fit = type(self.fit)(model, engine, optimum)
+            quantities = self._quantities(fit)
+            if sum(len(quantity.labels) for quantity in quantities) != self.width:
+                raise ModelError(lacking)
+        values = np.hstack([fit._for(q).estimate(q) for q in quantities])
         aicc = criteria.corrected(-2 * optimum.log_likelihood, optimum.k, engine.sample_size)
         if not optimum.details.get("converged", True):
             return Replicate("failed", aicc, values, "The search stopped short of a maximum.")
@@ -122,7 +127,7 @@ def bootstrap(
         A model or its fit, or a dict of candidates, all of which are fitted to each resample.
     block
         The column whose levels are resampled whole, such as a litter. By default individuals, in
-        proportion to their counts, or the model's own summed-out grouping.
+        proportion to their counts, or the model's own finest grouping.
     group
         Blocks are drawn within the levels of this column: by default `group`, if there is one.
     new, effects, options
@@ -168,7 +173,8 @@ def bootstrap(
         name: Run(*each.quantities, each.original(), [r for batch in batches for r in batch[k]])
         for k, (name, each) in enumerate(zip(given, candidates, strict=True))
     }
-    result = Bootstrap(runs, f"{resampler.description}, {replicates} times; seed {seed}.")
+    note = f"{resampler.description}, {replicates} times; seed {seed}."
+    result = Bootstrap(runs, note, resampler.warnings)
     for message in result.warnings:
         warn(message, EstimationWarning)
     return result

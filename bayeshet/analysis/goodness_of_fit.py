@@ -13,6 +13,7 @@ from scipy import special
 from bayeshet.data import columns, histories, sightings
 from bayeshet.data.columns import Array
 from bayeshet.errors import ModelError
+from bayeshet.families.recapture import Recapture
 from bayeshet.results import Results, results
 
 LEAST_EXPECTED = 2
@@ -95,12 +96,12 @@ def goodness_of_fit(data: Any, by: str | Sequence[str] | None = "group") -> Resu
 def _table(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame | dict):
         return columns.as_table(data)
-    table = getattr(getattr(data, "model", data), "_records", None)
-    if table is None or "ch" not in table:
+    model = getattr(data, "model", data)
+    if not isinstance(model, Recapture):
         raise ModelError(
             "goodness_of_fit() takes a table of capture histories, a Recapture model or its fit."
         )
-    return columns.as_table(table)
+    return columns.as_table(model._records)
 
 
 def _row(level: str, test: str, statistic: float, df: float, roots: float) -> dict[str, Any]:

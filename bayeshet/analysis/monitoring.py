@@ -55,7 +55,21 @@ class _Future:
             self.schedule, early, "The schedule has a year that is not in the future", "Remove it."
         )
         self.years = np.sort(self.schedule[self.time].unique())
-        self.past = [rows for _, rows in past.groupby(self.time)]
+        seasons = [rows for _, rows in past.groupby(self.time)]
+        # A future year can copy only a past one in which all its sites were sampled.
+        self.templates = {}
+        for year, planned in self.schedule.groupby(self.time):
+            self.templates[year] = [
+                rows
+                for rows in seasons
+                if not self.by
+                or len(rows[self.by].drop_duplicates().merge(planned)) == len(planned)
+            ]
+            if not self.templates[year]:
+                raise DataError(
+                    f"No past {self.time} has every {':'.join(self.by)} that is scheduled for "
+                    f"{year}, so there is no sampling to copy. by= should name the sites alone."
+                )
         groupings = {
             names for p in model._engine.predictors for names in p.design.formula.groupings
         }
@@ -73,9 +87,8 @@ class _Future:
     def _design(self, rng: np.random.Generator) -> pd.DataFrame:
         parts = []
         for year, planned in self.schedule.groupby(self.time):
-            rows = self.past[rng.integers(len(self.past))].drop(
-                columns=planned.columns.difference(self.by)
-            )
+            rows = self.templates[year][rng.integers(len(self.templates[year]))]
+            rows = rows.drop(columns=planned.columns.difference(self.by))
             rows = rows.merge(planned, on=self.by) if self.by else rows.merge(planned, how="cross")
             parts.append(
                 rows.assign(**{name: rows[name].astype(str) + f"#{year}" for name in self.renamed})

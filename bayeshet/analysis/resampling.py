@@ -7,14 +7,20 @@ import pandas as pd
 
 from bayeshet.data import columns
 from bayeshet.data.columns import Array
-from bayeshet.errors import DataError, ModelError
+from bayeshet.errors import DataError, ModelError, listing
 
 
-def _nested(inner: Array, outer: Array) -> bool:
-    """Whether each inner level lies within one outer level."""
-    owner = np.zeros(inner.max() + 1, int)
-    owner[inner] = outer
-    return bool((owner[inner] == outer).all())
+def _own_block(models: list[Any]) -> list[str]:
+    """The coarsest of the candidates' finest groupings, which keeps all their units whole."""
+    found = []
+    for model in models:
+        engine = model._engine
+        if engine.units.labels:
+            found.append((len(engine.units.labels), model._unit_columns()))
+        elif engine.no_pointwise:  # A Cox model sums nothing out.
+            sizes = [(len(e.levels), e.names) for _, e in engine.parameters.crossed]
+            found += sorted(sizes)[-1:]
+    return list(min(found)[1]) if found else []
 
 
 def _names(given: Any) -> list[str]:
@@ -26,19 +32,26 @@ class Resampler:
 
     def __init__(self, models: list[Any], block: Any, group: Any, repeats: float) -> None:
         table, engine = models[0]._records, models[0]._engine
-        group = ("group" if "group" in table.columns else None) if group == "auto" else group
+        guessed = isinstance(group, str) and group == "auto"
+        group = ("group" if "group" in table.columns else None) if guessed else group
         self.repeats, self.block_names, within = repeats, _names(block), _names(group)
         self.animals = engine.units.record_counts
-        if not self.block_names:
-            # The coarsest summed-out grouping keeps every candidate's units whole.
-            named = [m for m in models if m._engine.units.labels]
-            coarsest = min(named, key=lambda m: len(m._engine.units.labels), default=models[0])
-            self.block_names = list(coarsest._unit_columns())
+        own, self.warnings = _own_block(models), []
+        self.block_names = self.block_names or own
         groups = columns.grouping(table, within)[0] if within else np.zeros(len(table), np.int32)
         if self.block_names:
-            self.block, first = columns.combine(
-                [groups, columns.grouping(table, self.block_names)[0]]
-            )
+            ids = columns.grouping(table, self.block_names)[0]
+            if guessed and not columns.nested(ids, groups):
+                if self.block_names == own:
+                    # The model takes each id for one unit, whichever groups it spans.
+                    groups, within = 0 * groups, []
+                else:
+                    self.warnings.append(
+                        f"Some levels of {':'.join(self.block_names)} occur in several groups, "
+                        "and were split there, which would hide their linked fates. If they are "
+                        'whole blocks, pass group=None; if the ids merely repeat, group="group".'
+                    )
+            self.block, first = columns.combine([groups, ids])
             self.sizes, self.copies = np.ones(len(first)), np.ones(len(table))
         else:
             self.block = first = np.arange(len(table))
@@ -50,6 +63,11 @@ class Resampler:
         counts = np.array([len(members) for members in self.members])
         ends = counts.cumsum().repeat(counts)
         self._ranges = np.concatenate(self.members), ends - counts.repeat(counts), ends
+        if crossing := {name for model in models for name in self._crossing(model)}:
+            self.warnings.append(
+                f"The effects of {listing(sorted(crossing))} cross the blocks, so resampling omits "
+                "their variance. For whatever varies with them, sd and c-hat are too small."
+            )
         what = (
             f"blocks ({':'.join(self.block_names)})" if self.block_names else "individual records"
         )
@@ -57,6 +75,18 @@ class Resampler:
             f"{self.sizes.sum():.0f} {what} resampled"
             + f" within {':'.join(within)}" * bool(within)
         )
+
+    def _crossing(self, model: Any) -> list[str]:
+        table = model._records
+        return [
+            effect.name
+            for _, effect in model._engine.parameters.crossed
+            if not set(effect.names) <= set(table.columns)
+            or not columns.nested(
+                columns.combine([columns.factorize(table[n])[0] for n in effect.names])[0],
+                self.block,
+            )
+        ]
 
     def draw(self, rng: np.random.Generator) -> Array:
         """How often each block is drawn."""
@@ -75,7 +105,7 @@ class Resampler:
 
     def can_reweight(self, engine: Any) -> bool:
         """Weights are exact when each unit lies in one block and nothing links the units."""
-        whole = not engine.units.labels or _nested(engine.units.of_record, self.block)
+        whole = not engine.units.labels or columns.nested(engine.units.of_record, self.block)
         # AICc needs the resample's n, so what each record adds to n must be known.
         sized = engine.record_sizes is not None or engine.sample_size == self.animals.sum()
         return engine.takes_weights and whole and sized and not len(engine.layout.groups)
@@ -92,7 +122,7 @@ class Resampler:
             and table[list(names)].notna().all(axis=None)
             and (
                 set(self.block_names or [""]) <= set(names)
-                or _nested(columns.grouping(table, names)[0], self.block)
+                or columns.nested(columns.grouping(table, names)[0], self.block)
             )
         ]
         taken = {name for p in predictors for name in p.design.formula.covariates}

@@ -103,7 +103,14 @@ class Clock:
         names = (
             (t, f"{name}{gap}{t + 1}") for t in range(len(self.elapsed)) for gap in ("", "_", ".")
         )
-        return {t: column for t, column in names if column in self.records.columns}
+        found = {t: column for t, column in names if column in self.records.columns}
+        for zero in (f"{name}{gap}0" for gap in ("", "_", ".") if found):
+            if zero in self.records.columns:
+                raise DataError(
+                    f"Column {zero!r} would be ignored, since occasions count from 1. "
+                    f"Renumber the columns of {name!r}, or rename that one."
+                )
+        return found
 
     def varies(self, name: str) -> bool:
         return name in self.words or name in self.occasions or bool(self.stem(name))
@@ -177,6 +184,10 @@ class Clock:
                     )
         return pd.DataFrame(found, index=self.records.index[record], copy=False)
 
+    def as_fitted(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Completed rows, with occasions as the design knows them."""
+        return rows
+
     def occasion_numbers(self, values: Any, what: str) -> Array:
         """Occasions as a user gives them, counted from 0."""
         found = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").to_numpy(float)
@@ -191,12 +202,12 @@ class Clock:
         names: list[str],
         occasions: Array,
         offset: int = 0,
-        age: float = 0.0,
+        age: Any = 0.0,
     ) -> tuple[pd.DataFrame, Array]:
         """Rows to predict for, with what follows from the occasion filled in; and their sources.
 
         Without a `time` column, a row is repeated for each of `occasions` if that matters.
-        Unless `cohort` says otherwise, the animal was marked on the first occasion used.
+        The animal was marked at `age`, on the first occasion used unless `cohort` says otherwise.
         """
         absent = [
             n for n in names if n not in new.columns and (n in self.words or n in self.occasions)
@@ -213,6 +224,7 @@ class Clock:
             first = self.occasion_numbers(new["cohort"], "cohort")[source]
         keep = np.isin(occasion, occasions) & (occasion >= first + offset)
         source, occasion, first = source[keep], occasion[keep], first[keep]
+        age = np.broadcast_to(age, len(new))[source]
         filled: Mapping[str, Any] = {
             n: np.asarray(self._derived(n, occasion, first, age, offset)) for n in absent
         }

@@ -65,6 +65,21 @@ def is_summary(table: pd.DataFrame) -> bool:
     return {"at_risk", "dead"} <= set(table.columns)
 
 
+def doubtful_order(table: pd.DataFrame) -> str:
+    """A message if the rows of a summary may not be one occasion after another."""
+    if "occasion" in table.columns:
+        return ""
+    within = table.groupby(table["group"] if "group" in table else np.zeros(len(table)))
+    for name in table.columns.difference(["at_risk", "dead", "group"]):
+        levels = within[name].nunique()
+        if ((levels > 1) & (2 * levels <= within.size())).any():
+            return (
+                f"The rows were taken as successive occasions, though {name!r} repeats. If several "
+                "rows belong to one occasion, say which in a column 'occasion'."
+            )
+    return ""
+
+
 def from_summary(table: pd.DataFrame) -> pd.DataFrame:
     """Numbers at risk and dead per occasion, as one-interval histories of survivors and deaths."""
     if "occasion" not in table.columns:

@@ -73,6 +73,25 @@ def read(table: pd.DataFrame, formula: Formula, entry: str | None) -> Lifetimes:
     return Lifetimes(start, lower, upper)
 
 
+def with_times(
+    table: pd.DataFrame, time: Expression, fate: Expression, ends: Array
+) -> pd.DataFrame:
+    """The table in which `time` gives these ends; it may be such as I(days + 1 - died)."""
+    if time.kind == "name":
+        return table.assign(**{time.value: ends})
+    free = [name for name in dict.fromkeys(time.columns) if name not in fate.columns]
+
+    def at(values: Array | float) -> Array:
+        return np.array(Evaluator(table.assign(**{free[0]: values}), {}).number(time))
+
+    if len(free) == 1:
+        with np.errstate(all="ignore"):
+            values = 1 + (ends - at(1.0)) / (at(2.0) - at(1.0))
+        if np.isfinite(values).all() and np.allclose(at(values), ends):
+            return table.assign(**{free[0]: values})
+    raise ModelError(f"To simulate, put {time} in a column of its own.")
+
+
 def censoring_times(times: Lifetimes, rng: np.random.Generator) -> Array:
     """When each animal would have left the study alive.
 

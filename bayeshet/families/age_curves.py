@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeshet.data import columns
 from bayeshet.data.columns import Array
-from bayeshet.errors import DataError, ModelError
+from bayeshet.errors import DataError, EstimationWarning, ModelError, warn
 from bayeshet.families import prediction
 from bayeshet.families.sections import Curves
 from bayeshet.inference.estimates import Draws
@@ -47,6 +47,16 @@ def table(fit: Any, age: str, by: str | None, at: Mapping[str, Any]) -> Results:
     names = [predictor.name for predictor in engine.predictors]
     linears = [prediction.Linear(engine, rate, rows, "zero") for rate in range(len(names))]
     survival, first = names.index(model._survival), np.searchsorted(groups, groups)
+    needs = model._needs()
+
+    def follows_survival(name: str, depth: int = len(names)) -> bool:
+        """Whether the rate is seen only in those that survive its own row."""
+        needed = needs.get(name)
+        return (
+            needed is not None
+            and depth > 0
+            and (needed == model._survival or follows_survival(needed, depth - 1))
+        )
 
     def of_survivors(theta: Array) -> Array:
         x = theta[engine.parameters.mixing_at]
@@ -58,8 +68,10 @@ def table(fit: Any, age: str, by: str | None, at: Mapping[str, Any]) -> Results:
         steps = -np.logaddexp(0, -etas[survival])
         before = steps.cumsum(axis=0) - steps
         before -= before[first]
-        alive, found = np.exp(before - before.max(axis=1, keepdims=True)), []
+        found = []
         for rate, eta in enumerate(etas):
+            reached = before + steps * follows_survival(names[rate])
+            alive = np.exp(reached - reached.max(axis=1, keepdims=True))
             shape = (alive.shape[1], eta.shape[1])
             cells = np.ravel_multi_index(
                 (nodes.node_of_cell(survival), nodes.node_of_cell(rate)), shape
@@ -85,7 +97,14 @@ def table(fit: Any, age: str, by: str | None, at: Mapping[str, Any]) -> Results:
     summary[["lower", "upper", "inner_lower", "inner_upper"]] = bands.T
     held = [f"{name} = {rows[name].iloc[0]}" for name in rows if name not in (age, by)]
     note = "Bands are quartiles and 5-95 %. Year effects are zero" + "".join(f"; {h}" for h in held)
-    return results(summary.join(labels), [note + "."], fit.warnings)
+    warnings = fit.warnings
+    if any(engine.layout.related):
+        warnings.append(
+            "Pedigree effects are held at zero, so the curve of those still alive shows no "
+            "selection on them."
+        )
+        warn(warnings[-1], EstimationWarning)
+    return results(summary.join(labels), [note + "."], warnings)
 
 
 def section(curves: pd.DataFrame, age: str = "age", by: str | None = None) -> Curves:

@@ -209,16 +209,20 @@ class CoxLikelihood(Regression):
             np.searchsorted(sets.times[sets.strata == s], t, "right")
             for s, t in zip(stratum, labels["time"], strict=True)
         ]
+        ends = pd.Series(self.times.lower).groupby(self.stratum).max().to_numpy()
+        beyond = labels["time"].to_numpy() > ends[stratum]
 
-        def surviving(theta: Array, noise: Array | float = 0.0) -> Array:
+        def surviving(theta: Array, noise: Array | None = None) -> Array:
             sums = (
                 np.pad(np.cumsum(self.baseline(point), axis=1), ((0, 0), (1, 0))) for point in theta
             )
             hazard, variance = np.stack([s[:, opening + passed] - s[:, opening] for s in sums], 1)
-            hazard = hazard * np.exp(noise * np.sqrt(variance) / np.maximum(hazard, 1e-300))
+            if noise is not None:  # Each stratum's baseline has an error of its own.
+                hazard *= np.exp(noise[:, stratum] * np.sqrt(variance) / np.maximum(hazard, 1e-300))
             mean = linear.average(theta, lambda eta: np.exp(-hazard * np.exp(eta)), None, 1.5)
-            return mean[..., 0]
+            return np.where(beyond, np.nan, mean[..., 0])
 
         what = "Survival from time 0, at constant covariates"
         found = prediction.quantity(self, labels, effects, surviving, "logit", what)
-        return replace(found, noisy=surviving, reads_effects=True)
+        found.notes += ["A stratum has no estimate past its last record."] * bool(beyond.any())
+        return replace(found, noisy=surviving, reads_effects=True, sources=len(ends))

@@ -218,7 +218,22 @@ class Family:
             points = engine.starts(whole_number("starts", starts, 1), rng)
             fitted, found = maximum.maximize(engine, points, progress)
         found.details["seed"] = int(seed)
+        found.notes += self._few_levels()
         return self._fit(fitted, found)
+
+    def _few_levels(self) -> list[str]:
+        """Wald intervals take an SD as known, which matters when few groups inform it."""
+        engine = self._engine
+        sizes = {effect.name: len(effect.levels) for _, effect in engine.parameters.crossed}
+        if engine.units.labels and engine.mixing.axes:
+            sizes[engine.units.name] = len(engine.units.labels)
+        few = [f"{size} levels of {name}" for name, size in sizes.items() if size < 20]
+        note = (
+            f"With only {' and '.join(few)}, maximum likelihood underestimates the SD. "
+            "Intervals are too narrow for the intercept and whatever varies only between levels "
+            "(with 10, they cover about 90 %). sample() allows for that."
+        )
+        return [note] * bool(few)
 
     def _fit(self, engine: Any, found: Draws | Optimum) -> Fit:
         fit = self._fit_type(self, engine, found)

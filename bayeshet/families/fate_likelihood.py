@@ -30,6 +30,8 @@ class FateLikelihood(Logistic):
     lengths: Array
     # Whether a span follows a nest begun on its first day, rather than the first animals marked.
     begins_with_span = False
+    # The column with each record's age when it was first watched.
+    age_column: str | None = None
 
     def fingerprint(self) -> list[Array]:
         return [self.fates.survived, self.fates.fatal, self.fates.counts]
@@ -141,9 +143,25 @@ class FateLikelihood(Logistic):
             )
         if "start" in options:
             raise ModelError("start= begins a span; give its length too, as times=.")
-        rows = self.clock.complete(new, names, np.flatnonzero(self.fates.at_risk.any(axis=0)))[0]
-        rate = functools.partial(Linear(self, 0, rows, effects).average, response=expit)
+        watched = np.flatnonzero(self.fates.at_risk.any(axis=0))
+        given = {"time", "cohort", "age", "Age"} & set(new.columns)
+        occasions = watched if given else self.usual_occasions()
+        rows = self.clock.complete(new, names, occasions, age=self._ages(new))[0]
+        linear = Linear(self, 0, self.clock.as_fitted(rows), effects)
+        rate = functools.partial(linear.average, response=expit)
         return prediction.quantity(self, rows, effects, rate, "logit", "Survival per unit of time")
+
+    def usual_occasions(self) -> Array:
+        """Those watched; where age matters, until the first marked pass the oldest age seen."""
+        clock, fates = self.clock, self.fates
+        watched = np.flatnonzero(fates.at_risk.any(axis=0))
+        if not {"age", "Age"} & set(self.predictors[0].design.formula.columns) & set(clock.words):
+            return watched
+        oldest = (clock.elapsed[fates.last] - clock.elapsed[fates.first] + clock.initial_age).max()
+        return watched[clock.elapsed[watched] - clock.elapsed[watched[0]] <= oldest + 1e-9]
+
+    def _ages(self, new: pd.DataFrame) -> Any:
+        return columns.numbers(new[self.age_column]) if self.age_column in new.columns else 0.0
 
     def _span(self, new: pd.DataFrame, effects: str, times: Array, start: Any) -> Quantity:
         """Survival through the given numbers of intervals, from occasion `start`."""
@@ -163,21 +181,39 @@ class FateLikelihood(Logistic):
         given = new
         if self.begins_with_span and "cohort" not in new.columns and not constant:
             given = new.assign(cohort=first + 1)
+        marked = np.full(len(new), self.clock.first.min())
+        if "cohort" in given.columns and "cohort" in self.clock.words:
+            marked = self.clock.occasion_numbers(given["cohort"], "cohort")
+        if (marked > first).any() and not constant:
+            raise ModelError("The span starts before the animals were marked. Raise start=.")
+
+        def passes(effect: Any) -> bool:
+            return any(self.clock.varies(n) and n.casefold() != "cohort" for n in effect.names)
+
+        # Those alive at the start have been selected since marking. So follow them from then, and
+        # divide by their survival to the start, which is kept as a last span.
+        selected = bool(
+            (self.mixing.on or not all(map(passes, self.predictors[0].crossed)))
+            and effects != "zero"
+            and not self.begins_with_span
+            and (marked < first).any()
+        )
+        origin = np.minimum(marked, first) if selected else np.full(len(new), first)
+        ends = first + np.append(times, [0] * selected)
         if constant:
             rows, source = given, np.arange(len(new))
-            steps = np.tile(times * self.lengths[0], (len(new), 1))
+            steps = (ends - origin[:, None]) * self.lengths[0]
         else:
-            occasions = np.arange(first, first + max(int(times.max()), 1))
+            occasions = np.arange(origin.min(), first + max(int(times.max()), 1))
             varying = [name for name in names if self.clock.varies(name)]
-            rows, source = self.clock.complete(given, [*varying, "Time"], occasions)
-            if len(rows) < len(new) * len(occasions):
-                raise ModelError("The span starts before the animals were marked. Raise start=.")
-            step = np.tile(occasions, len(new))[:, None]
-            steps = self.lengths[step] * (step - first < times)
+            rows, source = self.clock.complete(
+                given, [*varying, "Time"], occasions, age=self._ages(new)
+            )
+            rows = self.clock.as_fitted(rows)
+            step = np.concatenate([occasions[occasions >= since] for since in origin])[:, None]
+            steps = self.lengths[step] * (step < ends)
         linear = Linear(self, 0, rows, effects)
-        passing = [
-            e for e in linear.averaged if effects != "zero" and any(map(self.clock.varies, e.names))
-        ]
+        passing = [e for e in linear.averaged if effects != "zero" and passes(e)]
         lasting = [e for e in linear.averaged if all(e is not other for other in passing)]
         keys = [
             source,
@@ -193,7 +229,7 @@ class FateLikelihood(Logistic):
 
         plain = not (self.mixing.on or linear.averaged)
 
-        def surviving(theta: Array) -> Array:
+        def unconditional(theta: Array) -> Array:
             if plain:
                 # Nothing to average over; a bootstrap comes this way thousands of times.
                 hazards = np.log(1 + np.exp(np.minimum(-linear.eta(theta), 700.0))).T
@@ -213,6 +249,12 @@ class FateLikelihood(Logistic):
 
             return linear.average(theta, product, lasting, 1.5)
 
+        def surviving(theta: Array) -> Array:
+            if not selected:
+                return unconditional(theta)
+            spans = unconditional(theta).reshape(len(theta), len(new), len(ends), -1)
+            return spans[:, :, :-1] / spans[:, :, -1:]
+
         labels = prediction.expand(new, "intervals", times.astype(int))
         what = f"Survival from occasion {first + 1}"
         if (
@@ -221,8 +263,9 @@ class FateLikelihood(Logistic):
             and "cohort" not in new
         ):
             what += (
-                " of a nest aged 0 then"
+                f" of a nest aged {self.age_column if self.age_column in new else 0} then"
                 if self.begins_with_span
                 else " of the first animals marked"
             )
+        what += ", among those alive then" * selected
         return prediction.quantity(self, labels, effects, surviving, "logit", what)

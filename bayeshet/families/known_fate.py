@@ -10,7 +10,7 @@ from bayeshet.data import fates
 from bayeshet.data.columns import Array
 from bayeshet.effects.heterogeneity import Heterogeneity
 from bayeshet.effects.priors import Prior
-from bayeshet.errors import ModelError
+from bayeshet.errors import DataWarning, ModelError, warn
 from bayeshet.families.watched import Watched
 
 
@@ -51,10 +51,14 @@ class KnownFate(Watched):
             table, S=S, block=block, heterogeneity=heterogeneity, intervals=intervals,
             occasions=occasions, priors=priors, missing=missing,
         )  # fmt: skip
-        if fates.is_summary(table) and "ch" not in table.columns:
+        counted = fates.is_summary(table) and "ch" not in table.columns
+        if counted:
             self._records = fates.from_summary(table)
         self._build(fates.from_pairs, "individual")
         used = set(self._engine.predictors[0].design.formula.columns) & set(self._clock)
+        if counted and used and (doubt := fates.doubtful_order(table)):
+            warn(doubt, DataWarning)
+            self._dropped.append(doubt)
         personal = self._engine.mixing.on and not self._engine.units.labels
         if fates.is_summary(table) and (personal or used - {"time", "Time"}):
             raise ModelError(

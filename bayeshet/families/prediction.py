@@ -17,7 +17,7 @@ from bayeshet.inference.quantity import Quantity
 _MEANING = {
     "average": "averaged over the random effects",
     "zero": "for the typical individual, with every random effect at zero",
-    "estimated": "at the estimated effects of the given groups, averaged over any others",
+    "estimated": "at the estimated effects of {}, averaged over any other random effects",
     "classes": "for each hidden class, averaged over any other random effects",
 }
 
@@ -130,6 +130,17 @@ class Linear:
                 'effects="estimated" needs a column for a crossed grouping, such as the year. '
                 "The effects of individuals come from random_effects()."
             )
+        if effects == "estimated" and engine.units.labels and engine.mixing.on:
+            summed = engine.units.name
+            own = {summed} if summed in new.columns else set(summed.split(":"))
+            needed = {n for p in engine.predictors for n in p.design.formula.covariates}
+            needed |= {n for _, effect in engine.parameters.crossed for n in effect.names}
+            if own <= set(new.columns) and own - needed:
+                raise ModelError(
+                    f"The effects of {summed} are summed out, so predictions cannot use them. "
+                    f"Leave out the column {min(own - needed)!r} to average over them; "
+                    f'random_effects("{summed}") lists them.'
+                )
 
     def eta(self, theta: Array) -> Array:
         """[draw, row]"""
@@ -199,7 +210,8 @@ def quantity(
         labels = labels.rename(columns={"class": "class_"})
         labels["class"] = np.tile(np.arange(1, k + 1), len(labels) // k)
     random = bool(engine.mixing.on or engine.parameters.crossed)
-    note = f"{what}, {_MEANING[effects]}." if random else f"{what}."
+    given = {e.name: 0 for _, e in engine.parameters.crossed if set(e.names) <= set(labels)}
+    note = f"{what}, {_MEANING[effects].format(' and '.join(given))}." if random else f"{what}."
     return Quantity(
         labels.assign(effects=effects),
         lambda t: function(t).reshape(len(t), -1),

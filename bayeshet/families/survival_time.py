@@ -53,6 +53,11 @@ class _Lifetime(Regression):
         most = np.bincount(unit, None if self.log_normal else times.died).max()
         # The constant allows for the double exponential, which is rougher than a normal.
         self._information = np.array([most + 2.0])
+        if self._late and self._related:
+            self.notes.append(
+                "Late entry is conditioned on given the pedigree effects, as in a Cox model, so "
+                "selection on them before entry is ignored."
+            )
         sign = "positive means a longer life" if log_times else "positive means dying sooner"
         self.notes.append(
             f"Coefficients are log {'times' if log_times else 'hazards'} ({sign}); "
@@ -297,24 +302,25 @@ class SurvivalTime(Family):
             )
             columns.refuse(table, times.upper == 0, "There is a death at time 0", remedy)
         grouped = group(table, parsed, "log_" + form, heterogeneity, pedigree)
-        if len(lifetimes.outcome(parsed).parts) == 3 and grouped.mixing.on:
-            _refuse_split_lives(table, times, grouped)
+        notes = []
+        if grouped.mixing.on and (times.entry > 0).any():
+            notes = _check_split_lives(table, times, grouped, strict=entry is None)
         absorbed = absorbs_intercept(grouped.mixing, 0, parsed)
         design = Design(parsed, table, self._state("time"), absorbed=absorbed)
         self._adopt(_Lifetime(times, table, design, grouped, priors, baseline, form == "time"))
+        self._engine.notes += notes
 
     def _simulate(self, theta: Array, rng: np.random.Generator) -> pd.DataFrame:
         engine, outcome = self._engine, lifetimes.outcome(self._formula)
         time, fate = outcome.parts[-2:]
-        if time.kind != "name" or fate.kind != "name":
+        if fate.kind != "name" or (time.kind != "name" and outcome.value != "Surv"):
             raise ModelError(f"To simulate, give {outcome} plain columns.")
         deaths = engine.deaths(theta, engine.new_effects(theta, rng), rng)
         times, ends = engine.times, lifetimes.censoring_times(engine.times, rng)
         died = deaths <= ends
         if outcome.value == "Surv":
-            return self._records.assign(
-                **{time.value: np.minimum(deaths, ends), fate.value: 1 * died}
-            )
+            table = self._records.assign(**{fate.value: 1 * died})
+            return lifetimes.with_times(table, time, fate, np.minimum(deaths, ends))
         # Visits are taken to recur at the median gap seen in the data.
         gap = max(float(np.median((times.upper - times.lower)[times.died])), 1e-9)
         last = times.entry + gap * np.floor((np.minimum(deaths, ends) - times.entry) / gap)
@@ -348,15 +354,26 @@ class SurvivalTime(Family):
         ]
 
 
-def _refuse_split_lives(table: pd.DataFrame, times: Lifetimes, grouped: Grouped) -> None:
-    """Each row's start counts as a late entry, which is wrong for a life's later rows."""
+def _check_split_lives(
+    table: pd.DataFrame, times: Lifetimes, grouped: Grouped, strict: bool
+) -> list[str]:
+    """Each row's start counts as a late entry, which is wrong for a life's later rows.
+
+    Unless `strict`, a few may be chance: one chick is found on the day that another is last seen.
+    """
     unit, alive = grouped.units.of_record, ~times.died
     ends = pd.MultiIndex.from_arrays([unit[alive], times.lower[alive]])
     continues = pd.MultiIndex.from_arrays([unit, times.entry]).isin(ends) & (
         times.lower > times.entry
     )
     remedy = (
-        "With a frailty, SurvivalTime needs one row per animal (use entry= for late entry). "
+        "With a frailty, SurvivalTime needs one row per animal: join the rows of each life. "
         "For covariates that change over a life, use Cox."
     )
-    columns.refuse(table, continues, "A life seems to continue from an earlier row", remedy)
+    if strict or continues.sum() > 0.2 * (len(table) - len(grouped.units.counts)):
+        columns.refuse(table, continues, "A life seems to continue from an earlier row", remedy)
+    note = (
+        f"Entry follows another record of its group in {columns.rows(table.index, continues)}; "
+        "they are taken to be different animals."
+    )
+    return [note] * bool(continues.any())

@@ -31,6 +31,11 @@ class _BlockClock(Clock):
         snap = self.width
         return super()._derived(name, occasion // snap * snap, first // snap * snap, age, offset)
 
+    def as_fitted(self, rows: pd.DataFrame) -> pd.DataFrame:
+        words = [word for word in ("time", "cohort") if word in self.words and word in rows]
+        steps = {word: self.occasion_numbers(rows[word], word) for word in words}
+        return rows.assign(**{w: t // self.width * self.width + 1 for w, t in steps.items()})
+
 
 class Watched(Family):
     """A family with one survival rate `S`, over intervals in which fates are known."""
@@ -113,6 +118,7 @@ class Watched(Family):
         predictor.location = predictor.start
         engine = FateLikelihood([predictor], [found], mixing, given["priors"], units)
         engine.fates, engine.clock, engine.lengths = fates, watch, lengths
+        engine.age_column = age
         engine.record_sizes = (fates.survived.sum(axis=1) + died) * fates.counts
         engine.sample_size = float(engine.record_sizes.sum())
         engine.individuals = float(fates.counts.sum())
@@ -137,7 +143,6 @@ class Watched(Family):
 
     def _sections(self, fit: Any) -> list[Any]:
         engine = self._engine
-        occasions = np.flatnonzero(engine.fates.at_risk.any(axis=0))
         return timed.over_time(
-            fit, engine.clock, occasions, "survival per unit of time"
+            fit, engine.clock, engine.usual_occasions(), "survival per unit of time"
         ) + self._tables(fit)

@@ -32,7 +32,7 @@ class Draws:
         return self.flat[np.unique(np.linspace(0, len(self.flat) - 1, count).astype(int))]
 
     def values(self, quantity: Quantity) -> Array:
-        noise = np.random.default_rng(0).normal(size=(len(self.flat), 1))
+        noise = np.random.default_rng(0).normal(size=(len(self.flat), quantity.sources))
         return quantity(self.flat, noise)
 
     def summarise(self, quantity: Quantity) -> pd.DataFrame:
@@ -83,8 +83,10 @@ class Optimum:
         squares, known = slopes**2, np.isfinite(self.variances)
         sd = np.sqrt(self.variances[known] @ squares[known] * self.details.get("c_hat", 1.0))
         if quantity.noisy is not None:
-            up, down = quantity(self.spread(2), np.array([[1e-3], [-1e-3]]))
-            sd = np.hypot(sd, (up - down) / 2e-3 * self.details.get("c_hat", 1.0) ** 0.5)
+            nudges = 1e-3 * np.eye(quantity.sources)
+            up, down = (quantity(self.spread(len(nudges)), sign * nudges) for sign in (1, -1))
+            own = (((up - down) / 2e-3) ** 2).sum(axis=0)
+            sd = np.sqrt(sd**2 + own * self.details.get("c_hat", 1.0))
         if not known.all():
             loose = squares[~known].sum(axis=0) >= 1e-6 * squares.sum(axis=0)
             edge = np.isin(np.broadcast_to(quantity.link, sd.shape), ("logit", "atanh")) & (

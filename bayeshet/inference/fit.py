@@ -169,6 +169,11 @@ class Fit:
         first, second = (self._quantity(rows, effects, options) for rows in (new, against))
         if len(first.labels) != len(second.labels):
             raise DataError("A contrast needs the same number of rows on each side.")
+        if "rate" in first.labels and not first.labels["rate"].equals(second.labels["rate"]):
+            raise DataError(
+                "The two sides would pair one rate with another, since not every rate exists on "
+                "every occasion. Choose one with rate=, and occasions on which it exists."
+            )
         shared = [
             name
             for name in first.labels
@@ -189,6 +194,8 @@ class Fit:
                     "With this many random effects, only SDs have a profile. Use predict()."
                 )
             quantity = self._quantity(new, effects, options)
+            if quantity.noisy is not None:
+                raise ModelError("A profile would leave out the baseline's error. Use predict().")
         table, index = self._table(quantity), quantity.labels.index
         if "sparse" in optimum.details:
             index = index[index.astype(str).str.startswith("sd_")]

@@ -21,11 +21,14 @@ def effect_draws(
     rng, rates = np.random.default_rng(seed), model.individual_rates()
     index, pooled = _index(model.units, records)
     with np.errstate(all="ignore"):
-        values = [
-            model.draw_effects(t, rng)[pooled][:, list(rates.values())].ravel() for t in draws
-        ]
+        values = np.array(
+            [model.draw_effects(t, rng)[pooled][:, list(rates.values())] for t in draws]
+        )
+    # Animals with one history share a unit, but must not share each draw.
+    for record in np.flatnonzero(pd.Index(pooled).duplicated()):
+        values[:, record] = rng.permutation(values[:, record])
     labels = pd.MultiIndex.from_product([index, list(rates)], names=[index.name, "rate"])
-    return labels, np.array(values)
+    return labels, values.reshape(len(draws), -1)
 
 
 def class_table(model: Model, draws: Array, records: pd.Index) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Quantities: labelled functions of the parameters. Every estimate we report is one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,8 +48,8 @@ class Quantity:
     """`function` maps parameters [draw, parameter] to values [draw, row of `labels`].
 
     `link` (one, or one per row) is the scale on which a Wald interval is symmetric. `noisy` is
-    the function with a second argument, standard normal noise [draw, 1], for uncertainty that the
-    parameters do not carry. `reads_effects` says that crossed effects enter the values.
+    the function with a second argument, standard normal noise [draw, `sources`], for uncertainty
+    that the parameters do not carry. `reads_effects` says that crossed effects enter the values.
     """
 
     labels: pd.DataFrame
@@ -58,6 +58,7 @@ class Quantity:
     notes: list[str] = field(default_factory=list)
     noisy: Callable[[Array, Array], Array] | None = None
     reads_effects: bool = False
+    sources: int = 1
 
     def __call__(self, theta: Array, noise: Array | None = None) -> Array:
         step = max(1, 400_000 // max(len(self.labels), 1))
@@ -94,4 +95,4 @@ def contrast(first: Quantity, second: Quantity, keep: list[str]) -> Quantity:
     labels = pd.concat([first.labels[keep].assign(contrast=kind) for kind in kinds])
     labels = labels[["contrast", *keep]].reset_index(drop=True)
     noisy = function if first.noisy else None
-    return Quantity(labels, function, "identity", first.notes, noisy, first.reads_effects)
+    return replace(first, labels=labels, function=function, link="identity", noisy=noisy)

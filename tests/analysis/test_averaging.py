@@ -53,3 +53,21 @@ def test_bad_c_hat(fits):
         bh.compare(fits, c_hat=0.9)
     with pytest.raises(ModelError, match="different values"):
         bh.compare({"a": fits["~ 1"].with_c_hat(2), "b": fits["~ group"]})
+
+
+def test_rates_are_matched_by_name():
+    birds, formulas = bh.examples.kittiwakes(birds=100), ["survived ~ 1", "bred ~ 1"]
+    fits = {
+        name: bh.VitalRates(birds, order, individual="bird").maximize()
+        for name, order in (("a", formulas), ("b", formulas[::-1]))
+    }
+    found = bh.model_average(fits).set_index("rate")["estimate"]
+    np.testing.assert_allclose(found, birds[found.index].mean(), atol=1e-6)
+
+
+def test_an_average_of_one_frailty_model_is_its_prediction():
+    chicks = bh.examples.penguin_chicks(nests=60)
+    fit = bh.Cox(chicks, "Surv(days, died) ~ (1 | year:island:nest)").maximize(progress=False)
+    new = chicks.iloc[:2]
+    found = bh.model_average({"only": fit}, new, "estimated")
+    np.testing.assert_allclose(found.iloc[:, :4], fit.predict(new, "estimated").iloc[:, :4])

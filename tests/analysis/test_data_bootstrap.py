@@ -247,3 +247,28 @@ def test_a_pedigree_is_refused():
 def test_bad_arguments(options, message):
     with pytest.raises(BayeshetError, match=message):
         bh.bootstrap(four_litters(), **options, **QUIET)
+
+
+def test_blocks_that_span_groups_are_not_split_in_silence(single):
+    twins = pd.concat([single.assign(litter=range(len(single)), group=sex) for sex in "fm"])
+    with pytest.warns(EstimationWarning, match="several groups"):
+        bh.bootstrap(bh.KnownFate(twins), "litter", replicates=5, **QUIET)
+    for group in (None, "group"):
+        assert not Resampler([bh.KnownFate(twins)], "litter", group, 1).warnings
+    whole = Resampler([bh.KnownFate(twins, "~ (1 | litter)")], None, "auto", 1)
+    assert len(whole.sizes) == len(single)
+
+
+def test_a_cox_frailty_is_the_default_block_and_predicts_as_the_fit_does():
+    table = bh.examples.penguin_chicks(nests=60)
+    fit = bh.Cox(table, "Surv(days, died) ~ (1 | year:island:nest)").maximize(progress=False)
+    summary = bh.bootstrap(fit, replicates=3, times=40, **QUIET).summary()
+    assert "blocks (year:island:nest)" in summary.attrs["notes"][0]
+    assert_allclose(
+        summary.loc["derived", ["estimate", "se"]], fit.predict(times=40).iloc[0, :2].tolist()
+    )
+
+
+def test_effects_that_cross_the_blocks_are_named():
+    resampler = Resampler([condition("condition ~ (1 | year) + (1 | year:month)")], None, None, 1)
+    assert "effects of year cross the blocks" in resampler.warnings[0]

@@ -1,10 +1,9 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
+import bayeshet as bh
 from bayeshet.analysis.goodness_of_fit import goodness_of_fit
 from bayeshet.data.mark import read_mark
 from bayeshet.errors import ModelError
@@ -38,9 +37,7 @@ def test_a_true_model_fits_and_unsampled_occasions_change_nothing():
     result = goodness_of_fit(table)
     assert result.loc[("all", "overall"), "p_value"] > 0.001
     dotted = table.assign(ch=table["ch"].str[:3] + "." + table["ch"].str[3:])
-    pd.testing.assert_frame_equal(
-        goodness_of_fit(SimpleNamespace(model=SimpleNamespace(_records=dotted))), result
-    )
+    pd.testing.assert_frame_equal(goodness_of_fit(bh.Recapture(dotted).maximize()), result)
 
 
 def test_animals_not_released_are_left_out():
@@ -76,3 +73,8 @@ def test_r2ucare(shared, group, test, statistic, df):
     assert row["df"] == df
     # R2ucare rounds each occasion's statistic to three decimals before it adds them.
     assert row["statistic"] == pytest.approx(statistic, abs=0.0005 * df**0.5 + 0.0005)
+
+
+def test_known_fates_are_not_taken_for_recaptures():
+    with pytest.raises(bh.ModelError, match="Recapture"):
+        goodness_of_fit(bh.KnownFate(pd.DataFrame({"ch": ["1010", "1011", "1100"]})))

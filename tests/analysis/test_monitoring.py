@@ -4,6 +4,7 @@ import pytest
 from scipy.stats import norm
 
 import bayeshet as bh
+from bayeshet.analysis.monitoring import _Future
 
 SCHEDULE = pd.DataFrame(
     [
@@ -57,3 +58,16 @@ def test_bad_schedules(fit):
         bh.monitoring_forecast(fit, SCHEDULE.assign(year=SCHEDULE["year"] - 1), CLOSED, OPEN)
     with pytest.raises(bh.DataError, match="Unknown level of island 'Roben'"):
         bh.monitoring_forecast(fit, SCHEDULE.replace("Robben", "Roben"), CLOSED, OPEN)
+
+
+def test_a_treatment_written_as_text_loses_no_future_sites():
+    def worded(table):
+        return table.assign(closed=np.where(table["closed"], "shut", "open"))
+
+    table = worded(bh.examples.penguin_condition(chicks=1500))
+    fit = bh.LinearMixed(table, "condition ~ island * closed + (1 | year:month)").maximize()
+    future = _Future(fit, worded(SCHEDULE), "year", ["island", "closed"])
+    drawn = future.simulate(np.random.default_rng(0))
+    assert len(drawn[["year", "island"]].drop_duplicates()) == len(SCHEDULE)
+    with pytest.raises(bh.DataError, match="no sampling to copy"):
+        _Future(fit, worded(SCHEDULE.assign(closed=1)), "year", ["island", "closed"])

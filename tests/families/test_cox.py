@@ -260,3 +260,14 @@ def test_the_report_shows_curves_and_the_check_of_hazards(table, tmp_path):
     page = bh.write_report(fitted(table, LAYERED), tmp_path / "report.html").read_text()
     for title in ("Relative risks", "Proportional hazards", "Effects over time", "Survival"):
         assert f">{title}</h2>" in page
+
+
+def test_strata_have_independent_baselines_that_end_with_their_data(table):
+    fit = fitted(table, "Surv(stop, died) ~ strata(g)")
+    sides = fit.predict({"g": ["a", "b"]}, times=6)
+    gap = fit.contrast({"g": "a"}, {"g": "b"}, times=6)
+    assert_allclose(gap["sd"].iloc[0], np.hypot(*sides["sd"]), rtol=1e-4)
+    with pytest.raises(ModelError, match="baseline's error"):
+        fit.profile(new={"g": "a"}, times=6)
+    short = fitted(table[(table["g"] != "a") | (table["stop"] < 6)], "Surv(stop, died) ~ strata(g)")
+    assert short.predict({"g": ["a", "b"]}, times=7)["estimate"].isna().tolist() == [True, False]

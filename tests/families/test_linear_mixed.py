@@ -116,3 +116,12 @@ def test_penguin_condition_matches_jags(shared):
         assert_posterior(row, *expected)
     assert_posterior(fit.summary().loc["sd_residual"], 0.3951, 0.0029)
     assert_posterior(fit.summary().iloc[-1], 0.148, 0.014)
+
+
+def test_estimated_effects_do_not_ignore_a_summed_out_grouping():
+    chicks = bh.examples.penguin_condition(chicks=600)
+    fit = bh.LinearMixed(chicks, "condition ~ (1 | year) + (1 | year:month)").maximize()
+    with pytest.raises(bh.ModelError, match="Leave out the column 'month'"):
+        fit.predict(chicks.iloc[:2], "estimated")
+    assert "effects of year," in fit.predict({"year": 2010}, "estimated").attrs["notes"][0]
+    assert "only 8 levels of year" in repr(fit)

@@ -186,3 +186,22 @@ def test_penguin_chicks_match_the_direct_posterior(shared):
     assert_posterior(fit.summary().iloc[-1], 1.741, 0.072)
     found = fit.predict(effects="zero", times=74)
     assert (abs(found["estimate"] - [0.786, 0.851, 0.785, 0.862]) < 0.25 * found["sd"]).all()
+
+
+def test_split_lives_are_refused_with_entry_too():
+    halves = pd.DataFrame(
+        {"id": np.repeat(range(9), 2), "from": [0, 1] * 9, "to": [1, 2] * 9, "died": [0, 1] * 9}
+    )
+    with pytest.raises(bh.DataError, match="continue from an earlier row"):
+        bh.SurvivalTime(halves, "Surv(to, died) ~ (1 | id)", entry="from")
+    chance = halves.assign(to=np.where(halves.index == 0, 1, 2))
+    model = bh.SurvivalTime(chance, "Surv(to, died) ~ (1 | id)", entry="from")
+    assert "taken to be different animals" in repr(model)
+
+
+def test_a_time_written_as_an_expression_is_simulated():
+    chicks = bh.examples.penguin_chicks(nests=80)
+    plain = bh.SurvivalTime(chicks.assign(t=chicks.eval("days + 1 - died")), "Surv(t, died) ~ 1")
+    written = bh.SurvivalTime(chicks, "Surv(I(days + 1 - died), died) ~ 1")
+    first, second = (model.simulate(model.maximize(), seed=1) for model in (plain, written))
+    np.testing.assert_allclose(second.eval("days + 1 - died"), first["t"])

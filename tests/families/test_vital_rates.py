@@ -126,21 +126,25 @@ def test_age_curves_match_simulated_lives(birds, kind, own):
     effects = model._engine.mixing.simulate(np.array(own), 100_000, rng)
     for age in range(birds["age"].min(), birds["age"].max() + 1):
         chances = expit(slopes @ [1, age] + effects)
-        error = chances.std(axis=0) / np.sqrt(len(chances))
-        found = curves["those still alive"][age][RATES]
-        assert (np.abs(found - chances.mean(axis=0)) < 4 * error + 1e-9).all()
+        survives = rng.random(len(effects)) < chances[:, 0]
+        # In these data only the survivors of a row can breed in it.
+        for rate, seen in zip(RATES, [chances[:, 0], *chances[survives, 1:].T], strict=True):
+            error = seen.std() / np.sqrt(len(seen))
+            assert abs(curves["those still alive"][age][rate] - seen.mean()) < 4 * error + 1e-9
         assert_allclose(curves["mean individual"][age][RATES], expit(slopes @ [1, age]))
-        effects = effects[rng.random(len(effects)) < chances[:, 0]]
+        effects = effects[survives]
 
 
-def test_age_curves_with_classes_are_exact(birds):
+@pytest.mark.parametrize("survives_first", [True, False])
+def test_age_curves_with_classes_are_exact(birds, survives_first):
+    birds = birds if survives_first else birds.fillna({"bred": 0})
     model = build(birds, bh.Classes(2), "1", RATES[:2])
     table = fit_at(model, np.array([0.0, 2.0, -1.0, 1.0, 0.0])).age_curves(by="afr")
     for level, rows in table.query("curve == 'those still alive' and rate == 'bred'").groupby(
         "afr"
     ):
         assert rows["age"].min() == birds["age"][birds["afr"] == level].min()
-        alive = expit([0.0, 2.0]) ** np.arange(len(rows))[:, None]
+        alive = expit([0.0, 2.0]) ** (np.arange(len(rows))[:, None] + survives_first)
         assert_allclose(rows["estimate"], alive @ expit([-1.0, 1.0]) / alive.sum(axis=1))
 
 
