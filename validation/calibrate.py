@@ -25,8 +25,8 @@ from bayeshet.inference.protocol import parameters
 
 # (animals, years or occasions)
 SMALL, LARGE = (32, 5), (240, 10)
-CHAIN = {"chains": 1, "tune": 100, "draws": 200, "cores": 1, "progress": False}
-THIN = 5
+CHAIN = {"chains": 1, "cores": 1, "progress": False}
+KEPT = 40
 LEVEL = 0.01
 # Every replicate has one of each, so they can be pooled over cases.
 POOLED = ("log likelihood", "distance", "slope", "spread")
@@ -82,11 +82,16 @@ def rank_job(case: dict[str, Any], rng: np.random.Generator) -> batches.Scores:
         raise RuntimeError("A prior depends on the data. Give it in priors=.")
     if case["wrong"]:
         model._engine.__class__ = type("Wrong", (Doubled, type(model._engine)), {})
+    # Pedigree effects mix slowly, and ranks need nearly independent draws.
+    thin = 20 if case["kind"] == "pedigree" else 5
+    chain = {"draws": KEPT * thin, "tune": 20 * thin, "seed": int(rng.integers(2**32)), **CHAIN}
     try:
-        fit = model.sample(seed=int(rng.integers(2**32)), **CHAIN)
+        fit = model.sample(**chain)
+        if fit._estimates.statistics["diverging"].any():  # As a default run would
+            fit = model.sample(**chain, target_accept=0.96)
     except bh.ModelError:
         return {("fit", "fit", "failed"): 1.0}
-    found = quantities(fit._engine, np.vstack([theta, fit._estimates.flat[THIN - 1 :: THIN]]))
+    found = quantities(fit._engine, np.vstack([theta, fit._estimates.flat[thin - 1 :: thin]]))
     ranks = dict(zip(found, uniform_ranks(found.to_numpy(), rng), strict=True))
     scores = {("own", name, "z"): stats.norm.ppf(rank) for name, rank in ranks.items()}
     roles = {"slope": r"\[x\]", "spread": "^sd_|^share"}
@@ -201,19 +206,15 @@ def cases(check: str) -> list[tuple[str, str]]:
     if check == "ranks":
         return [case for case in every if case[0] != "Cox"]
     # Without priors these kinds repeat others, and ML refuses yes/no rates with a pedigree.
-    repeats = ("Wishart", "ChenDunson")
+    repeats = ("Wishart", "ChenDunson", "three rates")
     return [c for c in every if c[1] not in repeats and c != ("VitalRates", "pedigree")]
 
 
 def default_replicates(check: str, family: str, kind: str) -> int:
     """Fewer for the dearer cases."""
     if check == "coverage":
-        return 20 if kind in ("years", "pedigree") else 50
-    if kind == "ChenDunson":
-        return {"LinearMixed": 15, "SurvivalTime": 15, "VitalRates": 3, "Recapture": 3}.get(
-            family, 5
-        )
-    return 25 if family in ("LinearMixed", "SurvivalTime") else 10
+        return 100 if kind in ("years", "pedigree", "LKJ") else 200
+    return 40 if kind == "ChenDunson" and family in ("VitalRates", "Recapture") else 100
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -221,7 +222,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("check", choices=["ranks", "coverage"])
     parser.add_argument("--family", nargs="+", choices=designs.FAMILIES, default=designs.FAMILIES)
     parser.add_argument("--kind", nargs="+", choices=designs.KINDS, default=designs.KINDS)
-    parser.add_argument("--replicates", type=int, help="per case; by default 3 to 50")
+    parser.add_argument("--replicates", type=int, help="per case; by default 40 to 200")
     parser.add_argument("--wrong", action="store_true", help="ranks: count the data twice")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--out", type=Path, help="keep batches here, and resume from them")

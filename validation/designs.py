@@ -24,13 +24,14 @@ KINDS = {
     "years": None,
     "pedigree": None,
     "late entry": bh.Independent(),
+    "three rates": bh.Wishart(df=8, scale=2.5),
 }
 _ONE_RATE = ["none", "Independent", "Wishart", "ChenDunson", "Classes", "years"]
 # With one rate LKJ is Independent. Only some families take a pedigree.
 FAMILIES = {
     "LinearMixed": [*_ONE_RATE, "pedigree"],
     "SurvivalTime": [*_ONE_RATE, "pedigree", "late entry"],
-    "VitalRates": [*_ONE_RATE, "LKJ", "pedigree"],
+    "VitalRates": [*_ONE_RATE, "LKJ", "pedigree", "three rates"],
     "Recapture": [*_ONE_RATE, "LKJ"],
     "KnownFate": _ONE_RATE,
     "NestSurvival": _ONE_RATE,
@@ -101,6 +102,10 @@ def _vital_rates(kind: str, n: int, years: int) -> Any:
     table = table.assign(survived=1, bred=table["year"] % 2)
     table["previous"] = table.groupby("id")["bred"].shift(fill_value=0)
     formulas = ["bred ~ previous" + terms, "survived ~ x" + terms * (kind == "years")]
+    if kind == "three rates":
+        table["fledged"] = (table["id"] % 2).where(table["bred"] == 1)
+        formulas.insert(1, "fledged ~ 1")
+        options["conditional"] = {"fledged": "bred"}
     return bh.VitalRates(table, formulas, individual="id", **options)
 
 
