@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from bayeshet.data import columns
 from bayeshet.data.columns import Array
@@ -72,13 +73,9 @@ def table(fit: Any, age: str, by: str | None, at: Mapping[str, Any]) -> Results:
         for rate, eta in enumerate(etas):
             reached = before + steps * follows_survival(names[rate])
             alive = np.exp(reached - reached.max(axis=1, keepdims=True))
-            shape = (alive.shape[1], eta.shape[1])
-            cells = np.ravel_multi_index(
-                (nodes.node_of_cell(survival), nodes.node_of_cell(rate)), shape
-            )
-            weights = alive @ np.bincount(
-                cells, nodes.blocks[0].weights, shape[0] * shape[1]
-            ).reshape(shape)
+            cells = nodes.node_of_cell(survival), nodes.node_of_cell(rate)
+            shape = alive.shape[1], eta.shape[1]
+            weights = alive @ scipy.sparse.coo_array((nodes.blocks[0].weights, cells), shape)
             found.append((weights * expit(eta)).sum(axis=1) / weights.sum(axis=1))
         return np.concatenate(found)
 
@@ -91,7 +88,9 @@ def table(fit: Any, age: str, by: str | None, at: Mapping[str, Any]) -> Results:
     )
     quantity, found = Quantity(labels, both, "logit"), fit._estimates
     if isinstance(found, Draws):
-        found = Draws(found.spread(1000)[None], {})
+        # The curves are dear, so they are worked out once and then summarised as they stand.
+        found = Draws(quantity(found.spread(1000))[None], {})
+        quantity = Quantity(labels, np.asarray)
     bands = found.quantiles(quantity, [0.05, 0.95, 0.25, 0.75])
     summary = found.summarise(quantity)[["estimate", "sd"]]
     summary[["lower", "upper", "inner_lower", "inner_upper"]] = bands.T
