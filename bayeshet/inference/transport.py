@@ -109,15 +109,27 @@ class Transport:
         return self.posterior.theta(self._forward(z)[0])
 
     def straighten(self, positions: list[int]) -> None:
-        """Add a `Bend` for each of these log SDs that is uncertain enough to need one."""
-        if len(self.root) < self.size or self.size < 2:
+        """Add a `Bend` along whichever of these log SDs gains most from one, if any does.
+
+        With few coefficients the curve is mild, and several bends together cause divergences.
+        """
+        if len(self.root) < self.size or self.posterior.model.layout.coefficients < 12:
             return
         theta, slopes = priors.unbound(self.centre, self.posterior.warps)[:2]
-        for at in positions:
-            length = float(np.linalg.norm(self.root[at]))
-            if 0.11 < (width := length * slopes[at]) < 0.45 and theta[at] > -0.7:
-                with np.errstate(all="ignore"):
-                    self.layers.insert(0, Bend(self, self.root[at] / length, theta[at], width))
+        choices: list[list[Bend | Shear]] = [[]]
+        with np.errstate(all="ignore"):
+            for at in positions:
+                length = float(np.linalg.norm(self.root[at]))
+                if 0.11 < (width := length * slopes[at]) < 0.45 and theta[at] > -0.7:
+                    choices.append([Bend(self, self.root[at] / length, theta[at], width)])
+            if len(choices) == 1:
+                return
+            # The mean log density of normal points is highest for the map nearest to normal.
+            probes, means = np.random.default_rng(0).normal(size=(60, self.size)), []
+            for layers in choices:
+                self.layers = layers
+                means.append(np.mean([self(z)[0] for z in (*probes, *-probes)]))
+        self.layers = choices[int(np.nan_to_num(means, nan=-np.inf).argmax())]
 
     def log_volume(self) -> float:
         """The constant part of the log Jacobian."""

@@ -29,6 +29,21 @@ def test_transport_has_the_right_gradient_and_jacobian(chicks, priors):
     assert_allclose(transport(z)[0] + transport.log_volume(), expected, atol=1e-6)
 
 
+def test_a_bend_has_the_right_gradient_and_jacobian():
+    from bayeshet.inference.bends import Bend
+
+    birds, rng = bh.examples.kittiwakes(birds=100), np.random.default_rng(1)
+    model = bh.VitalRates(birds, "bred ~ age", individual="bird", heterogeneity=bh.Independent())
+    transport = mcmc.prepare(model._engine, rng)[0]
+    transport.posterior = mcmc.Posterior(model._engine.at_level(8))
+    layer = Bend(transport, transport.root[-1] / np.linalg.norm(transport.root[-1]), 0.3, 0.3)
+    transport.layers, z = [layer], rng.normal(size=3)
+    assert_slope(transport, z)
+    slopes = [(layer.forward(z + h)[0] - layer.forward(z - h)[0]) / 2e-5 for h in 1e-5 * np.eye(3)]
+    assert abs(layer.forward(z)[1]) > 1e-3
+    assert_allclose(layer.forward(z)[1], np.linalg.slogdet(slopes)[1], atol=1e-7)
+
+
 def test_posterior_matches_quadrature(chicks):
     few, priors = chicks[:8], {"coefficients": bh.prior.Normal(0, sd=1)}
     model = bh.SurvivalTime(few, "Surv(days, died) ~ 1", priors=priors)
