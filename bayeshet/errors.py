@@ -65,7 +65,7 @@ def unknown(kind: str, name: Any, choices: Iterable[Any]) -> str:
     folded = {choice.casefold(): choice for choice in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
-    return f"Unknown {kind} {str(name)[:80]!r}.{hint} Choose from: {listing(names, 12) or 'none'}."
+    return f"Unknown {kind} {str(name)[:80]!r}.{hint} Choose from: {listing(names, 15) or 'none'}."
 
 
 def choose(kind: str, name: Any, choices: Iterable[Any]) -> None:

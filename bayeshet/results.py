@@ -30,7 +30,9 @@ class Results(pd.DataFrame):
         return warnings + list(self.attrs.get("notes", []))
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *self._footer()])
+        # Wrap a wide table rather than hide its middle, where the ranking or the interval is.
+        with pd.option_context("display.max_columns", 40):
+            return "\n".join([super().__repr__(), *self._footer()])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><small>{html.escape(line)}</small></p>" for line in self._footer())

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,3 +66,15 @@ def test_penguin_files_on_the_real_data(shared, tmp_path, name, data, means, sds
     if sds:
         np.testing.assert_allclose(derived["sd"], sds, rtol=0.15)
     assert "warning" not in pd.read_csv(tmp_path / "summary.csv")
+
+
+def test_related_studies_share_a_folder_and_a_wrong_criterion_shows_before_fitting(
+    tmp_path, capsys
+):
+    for name in ("kittiwake", "kittiwake_inclusion", "wolf"):
+        assert main(["new", name, str(tmp_path)]) == 0
+    assert main(["new", "wolf", str(tmp_path)]) == 2
+    path = tmp_path / "wolf.toml"
+    path.write_text(re.sub(r'criterion = "\w+"', 'criterion = "DIC"', path.read_text()))
+    assert main(["check", str(path)]) == 2
+    assert "DIC needs fits by sample()" in capsys.readouterr().err

@@ -1,6 +1,6 @@
 """Ranking models, and refusing to when their likelihoods are not alike."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,26 @@ from bayeshet.inference.fit import Fit
 from bayeshet.inference.quantity import Array
 from bayeshet.results import Results, results
 
-_RANKED = ("QAICc", "QAIC", "AICc", "AIC", "BIC", "ICL", "LOO", "WAIC", "DIC", "DIC_conditional")
+_RANKED = {
+    "maximize": ("QAICc", "QAIC", "AICc", "AIC", "BIC", "ICL"),
+    "sample": ("LOO", "WAIC", "DIC", "DIC_conditional"),
+}
+
+
+def usable_criteria(models: Iterable[Any], method: str, c_hat: Any, chosen: Any) -> list[str]:
+    """The criteria that all these models have after `method`; refuses a `chosen` one they lack."""
+    engines, names = [model._engine for model in models], _RANKED[method]
+    for other, own in _RANKED.items():
+        if other != method and chosen in own:
+            raise ModelError(f"{chosen} needs fits by {other}(). Choose from: {listing(names, 6)}.")
+    if c_hat is not None and method == "sample":
+        raise ModelError("c-hat needs maximum likelihood. Fit with model.maximize().")
+    absent = ["QAICc", "QAIC"] * (c_hat is None)
+    absent += ["LOO", "WAIC", "DIC"] * any(engine.no_pointwise for engine in engines)
+    absent += ["ICL"] * (not any(engine.classes for engine in engines))
+    found = [name for name in names if name not in absent]
+    choose("criterion for these fits", chosen or found[0], found)
+    return found
 
 
 def require_alike(models: Mapping[str, Any]) -> None:
@@ -133,8 +152,14 @@ def compare(
     )
     if "ICL" in table:
         table = table.fillna({"ICL": table["BIC"], "entropy": 0.0})
-    available = [name for name in _RANKED if name in table and table[name].notna().all()]
-    if next(iter(fits.values()))._engine.kind.startswith("partial"):
+    first = next(iter(fits.values()))
+    method, models = (
+        "sample" if first.method == "MCMC" else "maximize",
+        [f.model for f in fits.values()],
+    )
+    usable = usable_criteria(models, method, first._estimates.details.get("c_hat"), criterion)
+    available = [name for name in usable if table[name].notna().all()]
+    if first._engine.kind.startswith("partial"):
         available.sort(key=lambda name: name.endswith("AICc"))
     criterion = criterion or available[0]
     choose("criterion for these fits", criterion, available)

@@ -22,6 +22,10 @@ FUNCTIONS = (
     "block",
     "strata",
 )
+_FROM_R = {
+    "factor": "C(x)", "as.factor": "C(x)", "relevel": 'C(x, reference="a")', "cluster": "(1 | x)",
+    "frailty": "(1 | x)", "s": "ns(x, df=4)",
+}  # fmt: skip
 OUTCOMES = ("Surv", "Interval")
 _BINDING = {
     "|": 1, "&": 2, "==": 3, "!=": 3, "<": 3, "<=": 3, ">": 3, ">=": 3,
@@ -191,6 +195,10 @@ class _Parser:
 
     def call(self, name: str) -> Expression:
         if name not in FUNCTIONS + OUTCOMES:
+            if name in _FROM_R:
+                raise FormulaError(
+                    f"Unknown function {name!r}. For {name}(x), write {_FROM_R[name]}."
+                )
             raise FormulaError(unknown("function", name, FUNCTIONS + OUTCOMES))
         arguments = []
         while True:

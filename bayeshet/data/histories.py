@@ -96,3 +96,11 @@ def read(table: pd.DataFrame) -> Histories:
     )
     last = seen.shape[1] - 1 - caught[:, ::-1].argmax(axis=1)
     return Histories(seen, np.abs(counts), counts >= 0, caught.argmax(axis=1), last)
+
+
+def look_like_fates(data: Histories) -> bool:
+    """Whether so many histories are all valid live-dead pairs that chance is unlikely."""
+    if data.seen.shape[1] % 2 or data.seen.shape[1] < 4 or data.counts.sum() < 20:
+        return False
+    watched, dead = data.seen[:, 0::2] == 1, data.seen[:, 1::2] == 1
+    return not ((dead & ~watched) | (watched & (dead.cumsum(axis=1) > dead))).any()

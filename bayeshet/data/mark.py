@@ -101,6 +101,7 @@ def _with_covariates(
 def _histories(source: Source, levels: Names, names: Names) -> pd.DataFrame:
     found, values = source.histories(), source.numbers(skip=1)
     width, line = values.shape[1], source.records[0].line
+    stated = levels is not None and names is not None
     if width == 0:
         source.fail(line, "a history needs a count after it, as in: 01101 1;")
     if levels is None:
@@ -122,10 +123,10 @@ def _histories(source: Source, levels: Names, names: Names) -> pd.DataFrame:
         )
     counts = values[:, :count]
     _check_counts(source, counts, "counts")
-    if names is None and width > count:
+    if width > count and not stated:
         # A group left unnamed would otherwise lose its animals in silence.
         source.refuse(
-            ~counts.any(axis=1) & (values[:, count] != 0),
+            ~counts.any(axis=1) & (values[:, count] != 0) & (values[:, count] % 1 == 0).all(),
             f"this record has no animals in the first {count} columns. Is the next column a "
             "group too? Pass both groups= and covariates=.",
         )

@@ -25,10 +25,14 @@ class Normal:
     sd: float
 
     def __init__(
-        self, mean: float = 0.0, *, sd: float | None = None, precision: float | None = None
-    ) -> None:
-        if (sd is None) == (precision is None):
-            raise ModelError("Normal needs exactly one of sd= and precision=.")
+        self, mean: float = 0.0, *unnamed: float, sd: float | None = None,
+        precision: float | None = None,
+    ) -> None:  # fmt: skip
+        if unnamed or (sd is None) == (precision is None):
+            raise ModelError(
+                "Normal needs exactly one of sd= and precision=, by name. BUGS's dnorm(0, 0.001) "
+                "is Normal(0, precision=0.001)."
+            )
         if not isinstance(mean, int | float | np.number) or not math.isfinite(mean):
             raise ModelError(f"Normal's mean must be a finite number, not {mean!r}.")
         spread = (

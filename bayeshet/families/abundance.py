@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshet.data.columns import Array
-from bayeshet.errors import ModelError
+from bayeshet.errors import ModelError, listing
 from bayeshet.families import prediction
 from bayeshet.inference.estimates import Draws
 from bayeshet.inference.quantity import Z95, Quantity
@@ -63,10 +63,20 @@ def table(fit: Any) -> Results:
         "lower": caught + missed / factor,
         "upper": caught + missed * factor,
     }
-    estimates = pd.DataFrame(columns).where(pd.Series(caught > 0), axis=0)
+    # With no error, 1 / p is confounded or infinite, unless detection is 1.
+    known = np.isfinite(sd) | (missed < 1e-3)
+    estimates = pd.DataFrame(columns).where(known & (caught > 0), axis=0)
+    warnings = []
+    if (vague := ~known | (estimates["sd"] > estimates["estimate"])).any():
+        warnings.append(
+            f"Abundance on occasion {listing(labels['time'][vague], 8)} is unknown or very "
+            "unsure: detection there is confounded, or may be near 0 for some animals. Do not "
+            "quote it; try a simpler model of p."
+        )
     note = (
         "Each animal caught stands for its expected 1 / p, allowing for its class or effect; "
         "unmarked animals are assumed to be as detectable as marked ones. Intervals are log-normal "
         "in the number missed. An occasion with no capture has no estimate."
     )
-    return results(estimates.join(labels).assign(caught=caught.astype(int)), [note], fit.warnings)
+    estimates = estimates.join(labels).assign(caught=caught.astype(int))
+    return results(estimates, [note], fit.warnings + warnings)

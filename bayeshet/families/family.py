@@ -75,7 +75,10 @@ class Family:
         sizes = [f"{len(self._records):,} rows"]
         if engine.units.name != "row":
             sizes.append(f"{engine.units.counts.sum():,.0f} units ({engine.units.name})")
-        sizes += {f"{len(e.levels):,} levels of {e.name}": 0 for _, e in engine.parameters.crossed}
+        sizes += {
+            f"{len(e.levels):,} levels of {e.name}" + " (with ancestors)" * bool(e.kinship): 0
+            for _, e in engine.parameters.crossed
+        }
         facts.append(("data", ", ".join(sizes) + " (simulated)" * self._simulated))
         if mixing.on:
             kind = f"{mixing.classes} classes" if mixing.classes else "normal effects"
@@ -140,7 +143,7 @@ class Family:
         seed: int | None = None,
         tune: int | None = None,
         chains: int = 4,
-        target_accept: float = 0.8,
+        target_accept: float | None = None,
         cores: int | None = None,
         literal: bool = False,
         progress: bool = True,
@@ -156,6 +159,9 @@ class Family:
             The same seed gives the same draws on any number of `cores`.
         tune
             Warm-up draws per chain. Few are needed, since chains start near the mode.
+        target_accept
+            By default 0.8; or 0.9 for correlated effects of under 500 individuals, whose prior
+            leaves steep walls.
         literal
             Sample the PyMC model with explicit random effects. It is slower, and is chosen
             for you when four or more rates are correlated.
@@ -166,6 +172,8 @@ class Family:
             raise ModelError("The model has no parameters to sample. Add a term to the formula.")
         literal = literal or self._engine.axes > 3
         slow_start = literal or any(self._engine.layout.related)
+        if target_accept is None:
+            target_accept = 0.9 if self._engine.axes > 1 and self._engine.individuals < 500 else 0.8
         settings = nuts.Settings(
             draws=1000 if draws is None else draws,
             tune=(800 if slow_start else 150) if tune is None else tune,

@@ -255,7 +255,7 @@ class FateLikelihood(Logistic):
             spans = unconditional(theta).reshape(len(theta), len(new), len(ends), -1)
             return spans[:, :, :-1] / spans[:, :, -1:]
 
-        labels = prediction.expand(new, "intervals", times.astype(int))
+        labels = prediction.expand(new, "time", times.astype(int))
         what = f"Survival from occasion {first + 1}"
         if (
             not constant

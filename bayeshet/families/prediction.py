@@ -10,7 +10,7 @@ import pandas as pd
 from bayeshet.data import columns
 from bayeshet.data.columns import Array
 from bayeshet.effects.nodes import normal_nodes
-from bayeshet.errors import DataError, ModelError, choose, unknown
+from bayeshet.errors import DataError, ModelError, choose, listing
 from bayeshet.families.regression import Regression
 from bayeshet.inference.quantity import Quantity
 
@@ -24,6 +24,8 @@ _MEANING = {
 
 def refuse_options(options: Mapping[str, Any], known: tuple[str, ...] = ()) -> None:
     for name in options:
+        if not known:
+            raise ModelError(f"Predictions of this family take no option {name!r}. Leave it out.")
         choose("option", name, known)
 
 
@@ -96,8 +98,8 @@ def new_rows(
     for name in (name for p in used for name in p.design.formula.covariates):
         if name not in new.columns and name not in skip:
             raise DataError(
-                f"The rows to predict for need a column {name!r}. model.conditions() fills in "
-                "typical values. " + unknown("column", name, new.columns).split(".", 1)[1].strip()
+                f"The rows to predict for need a column {name!r}, but have only "
+                f"{listing(new.columns) or 'none'}. model.conditions() fills in typical values."
             )
     return pd.DataFrame(new)
 

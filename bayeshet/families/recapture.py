@@ -15,7 +15,7 @@ from bayeshet.data.histories import NOT_SAMPLED, Histories
 from bayeshet.effects.heterogeneity import Classes, Heterogeneity
 from bayeshet.effects.nodes import Mixing
 from bayeshet.effects.priors import Prior
-from bayeshet.errors import DataError, ModelError, choose
+from bayeshet.errors import DataError, DataWarning, EstimationWarning, ModelError, choose, warn
 from bayeshet.families import abundance, timed
 from bayeshet.families.family import Family
 from bayeshet.families.predictor import Predictor, crossed_effects
@@ -40,7 +40,10 @@ class RecaptureFit(Fit):
 
     def abundance(self) -> Results:
         """The number of animals present on each occasion after the first, with a 95 % interval."""
-        return abundance.table(self)
+        table = abundance.table(self)
+        for message in table.attrs["warnings"][len(self.warnings) :]:
+            warn(message, EstimationWarning)
+        return table
 
 
 class Recapture(Family):
@@ -92,6 +95,12 @@ class Recapture(Family):
         if not data.counts.all():
             self._records = table = timed.counted(table, data.counts)
             data = histories.read(table)
+        if histories.look_like_fates(data):
+            warn(
+                "Every history reads as live-dead pairs (10, 11 or 00, with nothing after 11). "
+                "If these are known fates, use KnownFate.",
+                DataWarning,
+            )
         steps = data.seen.shape[1] - 1
         lengths = clock.lengths(intervals, steps)
         elapsed = np.concatenate([[0], lengths.cumsum()])
@@ -208,9 +217,10 @@ class Recapture(Family):
         return table.assign(ch=texts, freq=np.where(released, 1, -1))
 
     def _tables(self, fit: Any) -> list[Any]:
-        found = super()._tables(fit)
+        found = timed.rate_table(fit) + super()._tables(fit)
         if abundance.available(self._engine) and len(self._engine.units.counts) < 20_000:
-            table = fit.abundance()
+            table = abundance.table(fit)
+            said = table.attrs["warnings"][len(fit.warnings) :] + table.attrs["notes"]
             found.append(
                 Curves(
                     "Abundance",
@@ -218,7 +228,7 @@ class Recapture(Family):
                     "time",
                     "animals",
                     style="points",
-                    caption=table.attrs["notes"][0],
+                    caption=" ".join(said),
                 )
             )
         return found

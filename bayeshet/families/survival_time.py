@@ -196,7 +196,11 @@ class _Lifetime(Regression):
         if options.get("times") is None:
             mean = functools.partial(self._mean_time, prediction.Linear(self, 0, new, effects))
             labels = prediction.expand(new, "quantity", ["mean time to death"])
-            return prediction.quantity(self, labels, effects, mean, "log", "Mean time to death")
+            found = prediction.quantity(self, labels, effects, mean, "log", "Mean time to death")
+            found.notes.append(
+                f"It extrapolates the baseline past the last record, at {self.times.lower.max():g}."
+            )
+            return found
         labels = prediction.expand(new, "time", prediction.as_times(options["times"]))
         times = labels["time"].to_numpy()
         linear = prediction.Linear(
@@ -348,7 +352,7 @@ class SurvivalTime(Family):
                 table,
                 "time",
                 "survival",
-                lines="frailty",
+                lines="frailty" if len(kinds) > 1 else None,
                 caption=held and f"At {held}.",
             )
         ]

@@ -10,7 +10,9 @@ from bayeshet.data.clock import Clock
 from bayeshet.data.columns import Array
 from bayeshet.families import prediction
 from bayeshet.families.regression import Regression
-from bayeshet.families.sections import Curves
+from bayeshet.families.sections import Curves, Listing
+
+_MOST_RATES = 60
 
 
 def rows_for(
@@ -44,6 +46,8 @@ def over_time(fit: Any, clock: Clock, occasions: Array, y_label: str) -> list[An
         caption += " Individual covariates are at their mean or commonest level."
     if used & set(clock.words) - {"time", "Time"}:
         caption += " Ages and cohorts are those of the first animals marked."
+    if table["sd"].isna().any():
+        caption += " A rate without an interval is on a boundary, or confounded and so arbitrary."
     style = "points" if len(occasions) <= 15 else "line"
     found = [
         Curves(
@@ -65,6 +69,14 @@ def over_time(fit: Any, clock: Clock, occasions: Array, y_label: str) -> list[An
             )
         )
     return found
+
+
+def rate_table(fit: Any) -> list[Any]:
+    """The rates themselves, which a MARK user looks for first; unless there are too many."""
+    if len(fit.model._default_rows()) > _MOST_RATES:
+        return []
+    table = fit.predict(effects="classes" if fit._engine.classes else "average")
+    return [Listing("Rates", table.drop(columns="effects"))] * (len(table) <= _MOST_RATES)
 
 
 def counted(table: pd.DataFrame, counts: Array) -> pd.DataFrame:

@@ -141,6 +141,9 @@ class Watched(Family):
         blocks = f", with rates constant in blocks of {width}" * (width > 1)
         return [*super()._facts(), ("fates", text + blocks)]
 
+    def _tables(self, fit: Any) -> list[Any]:
+        return timed.rate_table(fit) + super()._tables(fit)
+
     def _sections(self, fit: Any) -> list[Any]:
         engine = self._engine
         return timed.over_time(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshet.inference.protocol import Problem
-from bayeshet.inference.quantity import Z95, Array, Quantity
+from bayeshet.inference.quantity import LINKS, Z95, Array, Quantity
 
 
 @dataclass
@@ -110,5 +110,8 @@ class Optimum:
     def probability_positive(self, quantity: Quantity) -> Array:
         from scipy.special import ndtr
 
+        values, sd = self.estimate(quantity)
+        ratios = np.broadcast_to(quantity.link, sd.shape) == "percent"
+        forward, _, slope = LINKS["percent"]
         with np.errstate(all="ignore"):
-            return ndtr(np.divide(*self.estimate(quantity)))
+            return ndtr(np.where(ratios, forward(values) / slope(values), values) / sd)

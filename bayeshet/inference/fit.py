@@ -15,6 +15,7 @@ from bayeshet.errors import (
     EstimationWarning,
     ModelError,
     choose,
+    listing,
     positive,
     unknown,
     warn,
@@ -112,7 +113,7 @@ class Fit:
         """
         choose("r_hat", r_hat, ("rank", "classic"))
         quantity, found = parameters(self._engine), self._estimates
-        table = found.summarise(quantity)
+        table, notes = found.summarise(quantity), [*self._engine.notes, *found.notes]
         if isinstance(found, Draws):
             table = table.assign(**found.details["diagnostics"])
             flags = {
@@ -124,17 +125,24 @@ class Fit:
                 table["r_hat"] = diagnostics.diagnose(values, "identity")["r_hat"]
         else:
             flags = {}
+            weak = table.index.str.startswith("sd_") & (table["sd"] > 0.5 * table["estimate"])
+            if weak.any():
+                notes.append(
+                    f"The data say little about {listing(table.index[weak])}, so its interval is "
+                    "poor and cannot reach zero. Use profile()."
+                )
         if found.problems:
             flags |= {
                 k: table.index.isin(found.details.get(k, [])) for k in ("confounded", "boundary")
             }
             # A CSV has no footer, so trouble with the whole fit must show in every row.
-            flags["see the fit's warnings"] = any(
+            located = "confounded" in found.details or "boundary" in found.details
+            flags["see the fit's warnings"] = not located or any(
                 p.category is not EstimationWarning for p in found.problems
             )
             marks = pd.DataFrame(flags, table.index)
             table["warning"] = [", ".join(marks.columns[row]) for row in marks.to_numpy()]
-        return results(table, [*self._engine.notes, *found.notes], self.warnings)
+        return results(table, notes, self.warnings)
 
     def predict(self, new: Conditions = None, effects: str = "average", **options: Any) -> Results:
         """Rates or means on their natural scale, a row per row of `new` and rate or time.
@@ -163,8 +171,9 @@ class Fit:
     ) -> Results:
         """How predictions at `new` differ from those at `against`, row by row.
 
-        Gives the difference and the percent change, with the probability that each is positive.
-        After maximum likelihood, that probability is a normal approximation.
+        Gives the difference and the percent change, with the probability that they are positive.
+        After maximum likelihood, that probability is a normal approximation; for rates, times and
+        risks, it and the percent change are worked out on the log of the ratio.
         """
         first, second = (self._quantity(rows, effects, options) for rows in (new, against))
         if len(first.labels) != len(second.labels):
@@ -180,7 +189,15 @@ class Fit:
             if name in second.labels and first.labels[name].equals(second.labels[name])
         ]
         quantity = contrast(first, second, shared)
-        return self._table(quantity, p_positive=self._for(quantity).probability_positive(quantity))
+        # Both rows describe one event, which a log ratio approximates best where there is one.
+        signs = self._for(quantity).probability_positive(quantity).reshape(2, -1)
+        table = self._table(quantity, p_positive=np.tile(signs[int("percent" in quantity.link)], 2))
+        if first.link == "identity":
+            base = self._for(second).summarise(second)
+            if (base["lower"] * base["upper"] <= 0).any():
+                note = "A baseline's interval includes zero, so its percent change means little."
+                table.attrs["notes"].append(note)
+        return table
 
     def profile(
         self, names: str | Sequence[str] | None = None, new: Conditions = None, **options: Any
@@ -272,7 +289,7 @@ class Fit:
                 raise DataError(unknown("column", name, data.columns))
         draws, seed = self._estimates.spread(replicates), self._estimates.details.get("seed", 0)
         table = predictive.check(self._engine, draws, data[names], seed)
-        return results(table, table.attrs["notes"], self.warnings)
+        return results(table, table.attrs["notes"], self.warnings + table.attrs["warnings"])
 
     def random_effects(self, grouping: str | None = None, draws: int = 1000) -> Results:
         """The effect of each level of a grouping, on the link scale; by default, of individuals.

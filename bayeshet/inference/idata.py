@@ -42,6 +42,11 @@ def build(model: Model, draws: Draws, pointwise: tuple[Array, int] | None) -> An
     }
     if pointwise is not None:
         (values, step), units = pointwise, model.units
+        # ArviZ cannot fit a tail to a unit that says nothing, such as an animal first seen on the
+        # last occasion. A spread far below any printed digit lets its LOO run.
+        if (constant := np.ptp(values, axis=(0, 1)) < 1e-12).any():
+            ramp = np.linspace(-1e-9, 1e-9, len(values) * values.shape[1])
+            values = values + ramp.reshape(len(values), -1, 1) * constant
         pooled, dimension = units.of_animal()[1], storable(units.name)
         labels = np.array(units.labels, dtype=object) if units.labels else np.arange(len(pooled))
         groups["log_likelihood"] = xr.Dataset(

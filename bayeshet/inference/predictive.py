@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayeshet.errors import listing
 from bayeshet.inference.protocol import Model
 from bayeshet.inference.quantity import Array
 from bayeshet.results import Results, results
@@ -48,4 +49,20 @@ def check(model: Model, draws: Array, groups: pd.DataFrame, seed: int) -> Result
         f"p_value is the share of {len(draws)} replicated data sets above the observed one, "
         "ties counting half. Values near 0 or 1 show a feature that the model misses."
     )
-    return results(table[~(repeats & (table["statistic"] == "sd"))].reset_index(drop=True), [note])
+    table = table[~(repeats & (table["statistic"] == "sd"))].reset_index(drop=True)
+    return results(table, [note], _misfit(table, names))
+
+
+def _misfit(table: pd.DataFrame, by: list[str]) -> list[str]:
+    """A warning if far more checks fail than the one in twenty that chance explains."""
+    from scipy.special import bdtrc
+
+    outside = int(
+        ((table["observed"] < table["lower"]) | (table["observed"] > table["upper"])).sum()
+    )
+    message = (
+        f"The model misses {outside} of {len(table)} predictive checks, far more than chance "
+        f"explains, so its intervals may be too narrow. "
+        f"Try a term for {listing(by) or 'what it lacks'}."
+    )
+    return [message] * bool(outside and bdtrc(outside - 1, len(table), 0.05) < 0.001)

@@ -25,6 +25,7 @@ LINKS: dict[str, tuple[Callable[..., Any], ...]] = {
     "identity": (np.positive, np.positive, np.ones_like),
     "log": (np.log, np.exp, np.reciprocal),
     "logit": (logit, expit, lambda p: 1 / (p * (1 - p))),
+    "percent": (lambda x: np.log1p(x / 100), lambda y: 100 * np.expm1(y), lambda x: 1 / (100 + x)),
     "atanh": (np.arctanh, np.tanh, lambda r: 1 / (1 - r * r)),
 }
 
@@ -95,4 +96,7 @@ def contrast(first: Quantity, second: Quantity, keep: list[str]) -> Quantity:
     labels = pd.concat([first.labels[keep].assign(contrast=kind) for kind in kinds])
     labels = labels[["contrast", *keep]].reset_index(drop=True)
     noisy = function if first.noisy else None
-    return replace(first, labels=labels, function=function, link="identity", noisy=noisy)
+    # The ratio of positive quantities is more nearly normal on the log scale.
+    ratio = "percent" if first.link in ("log", "logit") else "identity"
+    links = ["identity"] * len(first.labels) + [ratio] * len(first.labels)
+    return replace(first, labels=labels, function=function, link=links, noisy=noisy)

@@ -72,6 +72,7 @@ def _view(fit: Fit, given: dict[str, list[Any]], style: str) -> tuple[Curves, li
         table = table[moves] if moves.any() else table
 
     what = re.split(r", averaged|, for the typical|\.$", notes[0])[0] if notes else "estimate"
+    what = "probability" if "rate" in added else what
     if "time" in added and table["time"].nunique() == 1:
         what += f" (time = {figures.short(table['time'].dropna().iloc[0])})"
     if style == "points":

@@ -120,15 +120,17 @@ def row_names(axes: Axes, names: Sequence[Any]) -> None:
 def legend(axes: Axes, handles: Sequence[Any], names: Sequence[Any], title: str = "") -> None:
     """A key whose names are shown as typed."""
     paired = len(names) in (2, 4) and max(len(short(name)) for name in names) <= 10
+    across = 2 if paired else 1 + len(names) // 7
+    lines = min(math.ceil(len(names) / across), 4)
     # Headroom gives the key somewhere to sit clear of the data.
     low, high = axes.get_ylim()
     ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
     axes.set_yticks(ticks)
-    axes.set_ylim(low, high + (0.25 if title else 0.15) * (high - low))
+    axes.set_ylim(low, high + (0.15 + 0.1 * bool(title) + 0.1 * (lines - 1)) * (high - low))
     # Matplotlib may hide a name that starts with "_", so the names go in afterwards.
     key = axes.legend(
         handles, ["x"] * len(names), title=short(title, 30) or None, fontsize=8,
-        title_fontsize=8, framealpha=0.8, ncols=2 if paired else 1 + len(names) // 7,
+        title_fontsize=8, framealpha=0.8, ncols=across,
     )  # fmt: skip
     key.get_title().set(**LITERAL)
     for text, name in zip(key.get_texts(), names, strict=True):

@@ -13,7 +13,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import bayeshet
-from bayeshet.errors import ModelError
+from bayeshet.data.text import read_bytes
+from bayeshet.errors import ModelError, StorageError
 from bayeshet.families.sections import Curves, Listing
 from bayeshet.files import PathLike, atomic
 from bayeshet.reporting import curves, figures
@@ -22,6 +23,7 @@ type Extra = Listing | Curves | tuple[str, Figure]
 type Block = dict[str, Any]
 
 _MOST_ROWS, _DPI = 500, 120
+_ESTIMATES = ["estimate", "sd", "lower", "upper"]
 
 
 @dataclass
@@ -65,6 +67,10 @@ def _cell(value: Any, column: Any = "") -> str:
 def table(frame: pd.DataFrame) -> list[Block]:
     """A table; its index is shown unless it only counts the rows."""
     shown, index = frame.iloc[:_MOST_ROWS], frame.index
+    if index.names == [None] and list(frame.columns[:4]) == _ESTIMATES:
+        # A prediction's labels follow its numbers, but a reader needs them first.
+        numbers = frame.columns.isin([*_ESTIMATES, "p_positive", "between_models"])
+        shown = shown.iloc[:, np.argsort(numbers, kind="stable")]
     counts = index.names == [None] and pd.api.types.is_integer_dtype(index)
     named = [] if counts else [shown.index.get_level_values(i) for i in range(index.nlevels)]
     parts = [*named, *(shown.iloc[:, i] for i in range(shown.shape[1]))]
@@ -104,11 +110,21 @@ def section(extra: Extra, said: Iterable[str] = ()) -> Section:
     )
 
 
+def _refuse_other_file(path: Path) -> None:
+    """An earlier report may be replaced; nothing else."""
+    if path.suffix.casefold() in (".pdf", ".doc", ".docx"):
+        raise StorageError(f"A report is a web page. Name it {path.stem or 'report'}.html.")
+    held = read_bytes(path) if path.is_file() else b""
+    if held and b"<footer>Written by bayeshet" not in held:
+        raise StorageError(f"{path} exists, and is not one of our reports. Choose another name.")
+
+
 def write(path: PathLike, title: str, sections: list[Section], **top: Any) -> Path:
     """Fill the template; `top` holds what stands above the sections."""
     source = resources.files("bayeshet.reporting").joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     page = template.render(title=title, sections=sections, version=bayeshet.__version__, **top)
+    _refuse_other_file(Path(path))
     with atomic(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)

@@ -54,7 +54,7 @@ def estimates(fit: Fit, names: Names = None) -> Plot:
     table = fit.summary()
     rows, note = _chosen(fit, table, names, _MOST_ROWS)
     kinds = np.where(
-        _is_spread(fit),
+        _is_spread(fit) | table.index.str.startswith("covariance["),
         "spreads and other parameters",
         [f"{str(name).split('[')[0]}: coefficients, on the link scale" for name in table.index],
     )

@@ -80,14 +80,15 @@ def _effects(fit: Fit) -> list[Section]:
         return [Section("Effects", [page.text(f"The effects cannot be plotted. {error}")])]
 
 
-def _checks(fit: Fit, by: str | Sequence[str] | None) -> Section:
+def _checks(fit: Fit, by: str | Sequence[str] | None) -> tuple[Section, list[str]]:
+    """The section, and the fit's warnings with any that the checks add."""
     try:
         table = fit.check(by)
     except ModelError as error:
-        return Section("Predictive checks", [page.text(str(error))])
+        return Section("Predictive checks", [page.text(str(error))]), fit.warnings
     section = page.plotted("Predictive checks", adequacy.draw_checks(table))
     section.blocks += page.table(table) + page.remarks(table, fit.warnings)
-    return section
+    return section, table.attrs["warnings"]
 
 
 def _criteria(fit: Fit) -> Section:
@@ -102,6 +103,18 @@ def _comparison(table: pd.DataFrame) -> Section:
     plot = page.plotted("Model comparison", adequacy.comparison(table))
     plot.blocks[:0] = page.table(table.rename_axis("model")) + page.remarks(table)
     return plot
+
+
+def _standing(fit: Fit, table: pd.DataFrame | None) -> list[str]:
+    """Which of the compared models this page describes."""
+    key = "DIC_conditional" if isinstance(fit._estimates, Draws) else "deviance"
+    if table is None or not {key, "rank"} <= set(table.columns):
+        return []
+    return [
+        f"This page describes the model {name!r}, which ranks {row['rank']:.0f} of {len(table)} by "
+        f"{table.attrs.get('criterion', 'the criterion')}, with weight {row['weight']:.2f}."
+        for name, row in table[table[key] == fit._criteria[key]].iloc[:1].iterrows()
+    ]
 
 
 def _versions(fit: Fit) -> dict[str, Any]:
@@ -139,6 +152,7 @@ def write_report(
     comparison: pd.DataFrame | None = None,
     check_by: str | Sequence[str] | None = None,
     sections: Iterable[Extra] = (),
+    notes: Iterable[str] = (),
 ) -> Path:
     """Write one self-contained HTML page on a fit, with the verdict on convergence first.
 
@@ -147,7 +161,7 @@ def write_report(
     fit
         From ``model.sample()`` or ``model.maximize()``.
     path
-        The file to write. One that exists is replaced only when the new page is complete.
+        The file to write. An earlier report is replaced, once the new page is complete.
     title
         By default, the kind of model and how it was fitted.
     comparison
@@ -156,6 +170,8 @@ def write_report(
         Columns within which to make the predictive checks, such as the year.
     sections
         Shown after the estimates: each a `Listing`, `Curves` or ``(title, Figure)`` pair.
+    notes
+        Paragraphs to stand under the verdict.
 
     Returns
     -------
@@ -167,7 +183,7 @@ def write_report(
             f"A report needs a fit, not {type(fit).__name__}. Call model.sample() or maximize()."
         )
     # These come first so that a mistyped argument fails before the slow drawing.
-    checks = _checks(fit, check_by)
+    checks, warnings = _checks(fit, check_by)
     compared = [] if comparison is None else [_comparison(comparison)]
     summary = fit.summary()
     body = [_model(fit), _estimates(fit, summary)]
@@ -187,7 +203,8 @@ def write_report(
         subtitle=fit._title() if title else "",
         simulated=fit.model._simulated,
         verdict=_verdict(fit, summary),
-        warnings=fit.warnings,
+        warnings=warnings,
+        notes=[*_standing(fit, comparison), *([notes] if isinstance(notes, str) else notes)],
     )
 
 
@@ -198,6 +215,7 @@ def write_page(
     notes: Iterable[str] = (),
     simulated: bool = False,
     warnings: Iterable[str] = (),
+    fits: Iterable[Fit] = (),
 ) -> Path:
     """Write results that are not a fit, in the style of `write_report`.
 
@@ -211,7 +229,22 @@ def write_page(
         Whether to say at the top that the data are simulated.
     warnings
         What must be read first.
+    fits
+        Those that the results rest on; the verdict on the worst of them heads the page.
     """
+    verdicts = [_verdict(fit, fit.summary()) for fit in fits]
+    verdict = min(verdicts, key=lambda v: (v.good, "failed" not in v.headline), default=None)
+    if verdict is not None and len(verdicts) > 1:
+        which = "all" if verdict.good else "at least one of the"
+        verdict = verdict._replace(detail=f"That holds for {which} {len(verdicts)} fits below.")
     body = [page.section(extra) for extra in sections]
     notes = [notes] if isinstance(notes, str) else list(notes)
-    return page.write(path, title, body, notes=notes, simulated=simulated, warnings=list(warnings))
+    return page.write(
+        path,
+        title,
+        body,
+        notes=notes,
+        simulated=simulated,
+        warnings=list(warnings),
+        verdict=verdict,
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeshet import progress
 from bayeshet.analysis import jobs
-from bayeshet.analysis.comparison import coarsest_unit, compare, require_alike
+from bayeshet.analysis.comparison import coarsest_unit, compare, require_alike, usable_criteria
 from bayeshet.data import columns, overview
 from bayeshet.errors import BayeshetError, ModelError, choose
 from bayeshet.families import family_named
@@ -70,8 +70,9 @@ class Fitting:
                 ) from None
         self.model = self.models[self.name]
         require_alike({name: model._engine for name, model in self.models.items()})
-        marginal = self.method == "sample" and self.comparing.get("criterion") != "DIC_conditional"
-        if marginal and not any(model._engine.no_pointwise for model in self.models.values()):
+        criterion, c_hat = (self.comparing.get(key) for key in ("criterion", "c_hat"))
+        usable = usable_criteria(self.models.values(), self.method, c_hat, criterion)
+        if "LOO" in usable and criterion != "DIC_conditional":
             coarsest_unit(self.models)
         self.check_by = keys.get("report", {}).get("check_by")
         columns.require(self.model._records, np.atleast_1d(self.check_by or []).tolist())
@@ -136,6 +137,6 @@ class Fitting:
             progress.say("writing the report", show)
             write_report(
                 fit, out / "report.html", title=self.keys.get("title"), comparison=comparison,
-                check_by=self.check_by, sections=sections,
+                check_by=self.check_by, sections=sections, notes=self.source.origin(),
             )  # fmt: skip
         return fit.warnings if comparison is None else comparison.attrs["warnings"]

@@ -40,6 +40,11 @@ class Source:
         table.attrs["simulated"] = self.simulated
         return table
 
+    def origin(self) -> list[str]:
+        """For a report: the files that it came from."""
+        data = f", with data from {self.data_file.name}" if self.data_file else ""
+        return [f"Made from {self.path.name}{data}."]
+
     def pedigree(self, keys: Any) -> Pedigree:
         """From a table such as [pedigree.id], which has its own `data` or `example`."""
         own = model_file.parameters(Pedigree, ["table"])

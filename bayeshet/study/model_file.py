@@ -90,9 +90,10 @@ def read(path: PathLike) -> dict[str, Any]:
     except OSError as error:
         raise ModelError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
     except (ValueError, RecursionError) as error:
-        raise ModelError(
-            f'{path} is not valid TOML: {error}. Text, and unusual names, need straight "quotes".'
-        ) from None
+        remedy = 'Text, and unusual names, need straight "quotes".'
+        if re.search("hex value|Unescaped|Escaped character", str(error)):
+            remedy = "In a file's path, write / for each backslash."
+        raise ModelError(f"{path} is not valid TOML: {error}. {remedy}") from None
     check_type("title", keys.get("title", ""), str, f"in {path.name}")
     return keys
 

@@ -165,7 +165,7 @@ class ProjectionStudy:
         if 0 < len(simulated) < len(fits):
             warnings.append(
                 f"Real and simulated data are mixed: the fits {listing(simulated, 20)} are of "
-                "simulated data. Only rows whose `inputs` are 'real' describe the real population."
+                "simulated data. Only rows whose inputs are 'real' describe the real population."
             )
         progress.say("projecting", show)
         tables = self._project(self._predictor(fits))
@@ -197,8 +197,10 @@ class ProjectionStudy:
         ]
         sections += [Listing(f"Fit: {name}", fit.summary()) for name, fit in fits.items()]
         arrows = [line.strip().rsplit(": ", 1) for line in repr(self.cycle).splitlines()[1:]]
-        stated = [[name, str(value)] for name, value in self.keys.get("rates", {}).items()]
-        settings = [[name, str(value)] for name, value in (self.settings | self.asked).items()]
+        stated = [[name, _in_words(value)] for name, value in self.keys.get("rates", {}).items()]
+        settings = [
+            [name, _in_words(value)] for name, value in (self.settings | self.asked).items()
+        ]
         facts = pd.DataFrame(arrows + stated + settings, columns=["item", "value"])
         sections.append(Listing("Life cycle and settings", facts))
         notes = []
@@ -210,7 +212,18 @@ class ProjectionStudy:
         if "differences" in tables:
             notes.append(f"Differences are each scenario minus {next(iter(self.scenarios))!r}.")
         title = str(self.keys.get("title", "Population projection"))
-        write_page(out / "report.html", title, sections, notes, simulated, warnings)
+        write_page(out / "report.html", title, sections, notes, simulated, warnings, fits.values())
+
+
+def _in_words(value: Any) -> str:
+    """A setting without Python's quotes and braces."""
+    if isinstance(value, Mapping):
+        parts = [
+            (k, f"({_in_words(v)})" if isinstance(v, Mapping | list) else v)
+            for k, v in value.items()
+        ]
+        return ", ".join(f"{key} = {part}" for key, part in parts)
+    return ", ".join(map(_in_words, value)) if isinstance(value, list | tuple) else str(value)
 
 
 def _life_cycle(keys: Any) -> LifeCycle:

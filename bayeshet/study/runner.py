@@ -78,13 +78,18 @@ def new(name: str, directory: Path) -> Path:
     text = original.read_text(encoding="utf-8")
     pattern = re.compile(r'^example = "(\w+)"', re.MULTILINE)
     tables = {f"{found}_simulated.csv": found for found in pattern.findall(text)}
-    for file in (original.name, *tables):
-        if (directory / file).exists():
-            raise StorageError(f"{directory / file} exists. Choose another folder.")
+    contents = {
+        directory / file: results(inputs.example(example)).to_csv(index=False).encode()
+        for file, example in tables.items()
+    }
     try:
+        # Related studies share their data, so an identical file is no obstacle.
+        for path in (directory / original.name, *contents):
+            if path.exists() and path.read_bytes() != contents.get(path):
+                raise StorageError(f"{path} exists. Choose another folder.")
         directory.mkdir(parents=True, exist_ok=True)
-        for file, example in tables.items():
-            results(inputs.example(example)).to_csv(directory / file, index=False)
+        for path, content in contents.items():
+            path.write_bytes(content)
         edited = pattern.sub(r'data = "\1_simulated.csv"', text)
         (directory / original.name).write_text(edited, encoding="utf-8")
     except OSError as error:

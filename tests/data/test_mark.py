@@ -179,3 +179,8 @@ def test_real_files(shared, name, covariates, rows):
 def test_real_files_of_other_kinds(shared, name, kind):
     with pytest.raises(DataError, match=kind):
         read_mark(shared / "mark" / f"{name}.inp")
+
+
+def test_a_group_taken_for_a_covariate_loses_no_animals(file):
+    with pytest.raises(DataError, match="no animals"):
+        read_mark(file(b"011 1 0;\n110 0 1;"), covariates=["sex"])

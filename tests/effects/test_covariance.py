@@ -113,3 +113,8 @@ def test_pymc_form_has_the_same_prior(kind):
 def test_impossible_wisharts_are_refused(kind, message):
     with pytest.raises(bh.ModelError, match=message):
         covariance(3, kind)
+
+
+def test_the_spread_of_a_normal_must_be_named():
+    with pytest.raises(bh.ModelError, match="precision=0.001"):
+        bh.prior.Normal(0, 0.001)

@@ -271,3 +271,11 @@ def test_strata_have_independent_baselines_that_end_with_their_data(table):
         fit.profile(new={"g": "a"}, times=6)
     short = fitted(table[(table["g"] != "a") | (table["stop"] < 6)], "Surv(stop, died) ~ strata(g)")
     assert short.predict({"g": ["a", "b"]}, times=7)["estimate"].isna().tolist() == [True, False]
+
+
+def test_a_percent_change_has_the_interval_of_the_ratio(table):
+    fit = fitted(table, "Surv(stop, died) ~ z")
+    found, ratio = fit.contrast({"z": 1}, {"z": 0}), fit.relative_risks().iloc[0]
+    limits = ["estimate", "lower", "upper"]
+    assert_allclose(found[limits].iloc[1], 100 * (ratio[limits] - 1), rtol=1e-5)
+    assert found["p_positive"].nunique() == 1

@@ -125,3 +125,15 @@ def test_estimated_effects_do_not_ignore_a_summed_out_grouping():
         fit.predict(chicks.iloc[:2], "estimated")
     assert "effects of year," in fit.predict({"year": 2010}, "estimated").attrs["notes"][0]
     assert "only 8 levels of year" in repr(fit)
+
+
+def test_misfit_and_weak_spreads_are_said():
+    rng, year = np.random.default_rng(0), np.repeat(np.arange(10), 30)
+    table = pd.DataFrame(
+        {"y": year + rng.normal(size=300), "year": year, "site": np.arange(300) % 2}
+    )
+    plain = bh.LinearMixed(table, "y ~ 1").maximize()
+    assert "term for year" in plain.check("year").attrs["warnings"][0]
+    assert not plain.check("site").attrs["warnings"]
+    weak = bh.LinearMixed(table.assign(y=table["y"] + table["site"]), "y ~ (1 | site)").maximize()
+    assert "say little about sd_site" in repr(weak)
