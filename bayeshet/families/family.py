@@ -226,20 +226,24 @@ class Family:
             points = engine.starts(whole_number("starts", starts, 1), rng)
             fitted, found = maximum.maximize(engine, points, progress)
         found.details["seed"] = int(seed)
-        found.notes += self._few_levels()
+        found.notes += self._wald_cautions()
         return self._fit(fitted, found)
 
-    def _few_levels(self) -> list[str]:
-        """Wald intervals take an SD as known, which matters when few groups inform it."""
-        engine = self._engine
-        sizes = {effect.name: len(effect.levels) for _, effect in engine.parameters.crossed}
+    def _wald_cautions(self) -> list[str]:
+        """Where the calibration found intervals too narrow: they take the SDs as known."""
+        engine, sizes = self._engine, {}
+        for _, effect in engine.parameters.crossed:
+            if effect.kinship is None:
+                sizes[f"levels of {effect.name}"] = len(effect.levels)
+            else:
+                sizes["founders"] = len(effect.kinship.generations()[0])
         if engine.units.labels and engine.mixing.axes:
-            sizes[engine.units.name] = len(engine.units.labels)
-        few = [f"{size} levels of {name}" for name, size in sizes.items() if size < 20]
+            sizes[f"levels of {engine.units.name}"] = len(engine.units.labels)
+        few = [f"{size} {what}" for what, size in sizes.items() if size < 20]
         note = (
-            f"With only {' and '.join(few)}, maximum likelihood underestimates the SD. "
-            "Intervals are too narrow for the intercept and whatever varies only between levels "
-            "(with 10, they cover about 90 %). sample() allows for that."
+            f"With only {' and '.join(few)}, maximum likelihood gives too narrow an interval for "
+            "the intercept and whatever varies only between them (with 10, it covers under 90 %). "
+            "sample() allows for that."
         )
         return [note] * bool(few)
 

@@ -331,6 +331,10 @@ class SurvivalTime(Family):
         found = np.where(died, np.minimum(last + gap, ends), np.nan)
         return self._records.assign(**{time.value: np.where(died, last, ends), fate.value: found})
 
+    def _wald_cautions(self) -> list[str]:
+        note = "With late entry and a frailty, the intercept's interval is skewed. Use profile()."
+        return super()._wald_cautions() + [note] * bool(self._engine._late and self._engine.axes)
+
     def _effect_options(self) -> dict[str, Any]:
         return {"times": [float(f"{np.quantile(self._engine.times.lower, 0.75):.2g}")]}
 
