@@ -6,7 +6,7 @@ from pathlib import Path
 
 import harness
 
-ROWS, REPEATS, TARGET = 1_000_000, 3, 2.0
+ROWS, REPEATS, TARGET = 1_000_000, 7, 2.0
 
 
 def write(path: Path) -> None:
@@ -34,25 +34,28 @@ def write(path: Path) -> None:
 
 
 def main() -> None:
-    harness.one_core()
     import pandas as pd
 
     import bayeshet as bh
 
-    seconds: dict[object, list[float]] = {bh.read_table: [], pd.read_csv: []}
+    seconds: dict[object, list[tuple[float, float]]] = {bh.read_table: [], pd.read_csv: []}
     with tempfile.TemporaryDirectory() as folder:
         write(path := Path(folder, "simulated.csv"))
         for _ in range(REPEATS):
             for read in (bh.read_table, pd.read_csv):
-                start = time.process_time()
+                start = time.perf_counter(), time.process_time()
                 assert len(read(path)) == ROWS
-                seconds[read].append(time.process_time() - start)
+                seconds[read].append(
+                    (time.perf_counter() - start[0], time.process_time() - start[1])
+                )
         size = path.stat().st_size / 1e6
-    ours, theirs = (min(times) for times in seconds.values())
-    verdict = f"{TARGET:g}: {'met' if ours <= TARGET * theirs else 'missed'}"
-    row = [f"{size:.0f}", f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", verdict]
-    header = ["File MB", "`read_table` CPU s", "`pandas.read_csv` CPU s", "Ratio", "Target"]
-    print(harness.markdown(header, [row]))
+    rows = []
+    for k, clock in enumerate(("Elapsed", "CPU")):
+        ours, theirs = (min(each[k] for each in times) for times in seconds.values())
+        verdict = f"{TARGET:g}: {'met' if ours <= TARGET * theirs else 'missed'}"
+        rows.append([clock, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", verdict])
+    header = [f"Time for {size:.0f} MB", "`read_table` s", "`pandas.read_csv` s", "Ratio", "Target"]
+    print(harness.markdown(header, rows))
 
 
 if __name__ == "__main__":

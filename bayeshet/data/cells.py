@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import os
 import re
 import unicodedata
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -332,7 +334,6 @@ def _measurements(cells: pd.Series, habits: Habits) -> Array | None:
         values[~gaps] = pa.array((cells[~gaps] if gaps.any() else cells).array).cast(pa.float64())
     except pa.ArrowInvalid:
         return None
-    habits.marks.add(".")
     return values
 
 
@@ -340,11 +341,19 @@ def typed(table: pd.DataFrame, types: dict[str, str], habits: Habits) -> pd.Data
     """Every column converted. Those that others may settle are read again at the end."""
     found: dict[Any, Any] = {}
     later = []
-    for name in table.columns:
-        found[name] = None if name in types else _measurements(table[name], habits)
-        if found[name] is not None:
+
+    def prepared(cells: pd.Series) -> Array | Column:
+        plain = None if cells.name in types else _measurements(cells, habits)
+        return Column(cells, habits) if plain is None else plain
+
+    # The passes over whole columns are Arrow's, which run side by side.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8) if len(table) > 50_000 else 1) as pool:
+        ready = list(pool.map(prepared, [table[name] for name in table.columns]))
+    for name, column in zip(table.columns, ready, strict=True):
+        if not isinstance(column, Column):
+            found[name] = column
+            habits.marks.add(".")
             continue
-        column = Column(table[name], habits)
         try:
             found[name] = column.read(types.get(name))
             # A decimal comma further right would put this column's points in doubt.
