@@ -108,5 +108,7 @@ def table(fit: Any, age: str, by: str | None, at: Mapping[str, Any]) -> Results:
 
 def section(curves: pd.DataFrame, age: str = "age", by: str | None = None) -> Curves:
     panels = ("rate", by) if by else ("rate",)
+    if by in curves.columns:  # A row of panels per level, and a column per rate.
+        curves = curves.iloc[np.argsort(pd.factorize(curves[by])[0], kind="stable")]
     caption = " ".join(curves.attrs.get("notes", []))
     return Curves("Age curves", curves, age, "probability", "curve", panels, caption=caption)

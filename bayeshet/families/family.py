@@ -95,7 +95,12 @@ class Family:
         """The formulas, the sizes and every prior, as a table."""
         priors = []
         for text, group in itertools.groupby(self._engine.parameters.describe(), lambda p: p[1]):
-            priors.append(("prior", ", ".join(name for name, _ in group), text))
+            names = [name for name, _ in group]
+            alike = (
+                len(names) > 8
+                and names == self._engine.layout.names[: self._engine.layout.coefficients]
+            )
+            priors.append(("prior", "every coefficient" if alike else ", ".join(names), text))
         rows = [("model", *fact) for fact in self._facts()] + priors
         return results(pd.DataFrame(rows, columns=["part", "item", "value"]), self._engine.notes)
 
