@@ -13,7 +13,7 @@ from bayeshet import limits
 from bayeshet.data.columns import Array
 from bayeshet.data.expressions import Evaluator, Factor
 from bayeshet.data.formula import Expression, Formula, Term
-from bayeshet.errors import DataError, FormulaError
+from bayeshet.errors import DataError, DataWarning, FormulaError, warn
 
 
 @dataclass
@@ -116,6 +116,7 @@ class Design:
         self._coded = _blocks(formula.terms, factors, formula.intercept or absorbed)
         labels = [self._labels(term, block, values) for term, block in self._coded]
         self._refuse_oversized(labels, values, len(table))
+        self._question_switches(values, factors)
         self.names = ["Intercept"] * self.intercept
         self.terms = list(self.names)
         for (term, _), parts in zip(self._coded, labels, strict=True):
@@ -136,6 +137,26 @@ class Design:
         evaluator = Evaluator(table, self.learned, weights)
         parts = dict.fromkeys(part for term in self.formula.terms for part in term)
         return {part: evaluator.term(part) for part in parts}
+
+    def _question_switches(self, values: dict[Expression, Any], factors: set[Expression]) -> None:
+        """A yes/no column is a number, so without its margin the "no" rows get no effect at all."""
+        terms = {frozenset(term) for term in self.formula.terms}
+        if self.formula.intercept or self.absorbed or any(term <= factors for term in terms):
+            terms.add(frozenset())
+        for term in self.formula.terms:
+            for part in term:
+                bare = part.kind == "name" and part not in factors
+                if (
+                    bare
+                    and frozenset(term) - {part} not in terms
+                    and np.isin(values[part], (0, 1)).all()
+                ):
+                    warn(
+                        f"In {self.formula.text!r}, {part} counts as a number, so "
+                        f"{':'.join(map(str, term))} is 0 where it is 0 or no. Write C({part}) to "
+                        f"estimate both levels, or I({part}) if you mean that.",
+                        DataWarning,
+                    )
 
     def _labels(self, term: Term, block: _Block, values: dict[Expression, Any]) -> list[list[str]]:
         labels = []

@@ -133,6 +133,8 @@ class PriorChoices:
             raise ModelError('priors must be a dict, such as {"coefficients": Normal(0, sd=2)}.')
         self._given = {_plain(key): (key, prior) for key, prior in (given or {}).items()}
         self._offered: dict[tuple[str, ...], str] = {}
+        # The model's groupings, whose names may be terms as well.
+        self.groupings: set[str] = set()
         for key, prior in self._given.values():
             if not isinstance(prior, KINDS):
                 raise ModelError(f"The prior for {key!r} must come from bh.prior, not {prior!r}.")

@@ -119,6 +119,8 @@ class Parameters:
 
     def _choose_priors(self, given: PriorChoices, outer: int) -> None:
         self.normals: list[tuple[int, str, Normal, bool]] = []
+        given.groupings = {effect.name for _, effect in self.crossed}
+        given.groupings |= {self.mixing.grouping} if self.mixing.scales else set()
         centred = []
         for predictor, at, name in self.intercepts():
             prior, at_means = predictor.intercept_prior(given)

@@ -1,5 +1,6 @@
 """One linear predictor: its design, its crossed effects, and the priors of its coefficients."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -93,6 +94,8 @@ class Predictor:
         Where the predictor is expected and how widely it may vary; default priors follow them.
     start
         A first guess at the intercept.
+    leeway
+        How much further from `location` the intercept may lie.
     curvature
         Roughly how much information one observation carries.
     """
@@ -109,6 +112,7 @@ class Predictor:
     start: float = 0.0
     curvature: float = 0.2
     first: int = 0
+    leeway: float = 0.0
 
     def __post_init__(self) -> None:
         centred = self.design.formula.intercept or self.design.absorbed
@@ -126,8 +130,9 @@ class Predictor:
         at = np.column_stack([self.rows.columns + self.first, *levels]).astype(np.int32)
         return at, np.column_stack([self.rows.values, np.ones((len(at), len(levels)))])
 
-    def whitening(self) -> Array:
-        """Steps in the centred coefficients that each move the predictor equally and apart."""
+    @functools.cached_property
+    def _principal(self) -> tuple[Array, Array, Array]:
+        """The columns' sizes, and the eigenvalues and vectors of their correlations."""
         products = self.products.copy()
         if self.design.intercept:
             products[0], products[:, 0], products[0, 0] = 0.0, 0.0, 1.0
@@ -135,6 +140,11 @@ class Predictor:
         size[size == 0] = 1.0
         values, vectors = np.linalg.eigh(products / np.outer(size, size))
         values[values < 1e-13] = 1.0
+        return size, values, vectors
+
+    def whitening(self) -> Array:
+        """Steps in the centred coefficients that each move the predictor equally and apart."""
+        size, values, vectors = self._principal
         root = (vectors / np.sqrt(values)) @ vectors.T / size[:, None]
         return root * self.step()
 
@@ -144,6 +154,13 @@ class Predictor:
 
     def _given(self, choices: PriorChoices, term: str, column: str) -> Normal | None:
         keys = [f"{self.name}[{column}]", f"{self.name}[{term}]", column, term, "coefficients"]
+        if term in choices.groupings:
+            if isinstance(choices.find(term), Normal):
+                raise ModelError(
+                    f"The prior key {term!r} names both a term and a grouping. Write "
+                    f'"{self.name}[{term}]" for the coefficient, or "{term}[rate]" for the SD.'
+                )
+            keys = [key for key in keys if key != term]
         prior: Prior | None = choices.find(*keys)
         if prior is not None and not isinstance(prior, Normal):
             raise ModelError(f"The prior on {column} must be Normal; {prior} is for an SD.")
@@ -152,7 +169,8 @@ class Predictor:
     def intercept_prior(self, choices: PriorChoices) -> tuple[Normal, bool]:
         """The prior, and whether it applies at the mean of the covariates."""
         given = self._given(choices, "Intercept", "Intercept")
-        return given or Normal(self.location, sd=2.5 * self.scale), given is None
+        sd = float(np.hypot(2.5 * self.scale, self.leeway))
+        return given or Normal(self.location, sd=sd), given is None
 
     def slope_prior(self, choices: PriorChoices, k: int) -> Normal:
         given = self._given(choices, self.design.terms[k], self.design.names[k])
@@ -160,14 +178,19 @@ class Predictor:
             return given
         # Without an intercept, the coefficients must be able to carry the location too.
         alone = not (self.design.formula.intercept or self.design.absorbed)
-        scale = float(np.hypot(self.scale, self.location * alone))
+        scale = float(np.hypot(self.scale, (abs(self.location) + self.leeway) * alone))
         return Normal(0.0, sd=2.5 * scale / (self._spread[k] or 1.0))
 
-    @property
+    @functools.cached_property
     def _spread(self) -> Array:
-        """The SD of each column, or 1 for an indicator, whose natural step is from 0 to 1."""
-        if "_spreads" not in vars(self):
-            graded = self.rows.columns[(self.rows.values != 0) & (self.rows.values != 1)]
-            indicator = np.bincount(graded, minlength=self.rows.width) == 0
-            self._spreads = np.where(indicator, 1.0, np.sqrt(np.diag(self.products)))
-        return self._spreads
+        """The step in each column that may matter: its SD, or 1 for an indicator.
+
+        A column that others nearly reproduce, as in sex * year, needs a far larger coefficient
+        for the same effect. Its step shrinks by the root of its variance inflation, past 2.
+        """
+        graded = self.rows.columns[(self.rows.values != 0) & (self.rows.values != 1)]
+        indicator = np.bincount(graded, minlength=self.rows.width) == 0
+        _, values, vectors = self._principal
+        inflation = np.sqrt((vectors**2 / values).sum(axis=1))
+        steps = np.where(indicator, 1.0, np.sqrt(np.diag(self.products)))
+        return steps / np.maximum(inflation / 2, 1.0)

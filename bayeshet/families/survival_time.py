@@ -16,7 +16,7 @@ from bayeshet.data.lifetimes import Lifetimes
 from bayeshet.effects.heterogeneity import Heterogeneity
 from bayeshet.effects.nodes import ZERO
 from bayeshet.effects.priors import Normal, Prior
-from bayeshet.errors import DataError, ModelError, choose
+from bayeshet.errors import DataError, DataWarning, ModelError, choose, warn
 from bayeshet.families import explicit, prediction
 from bayeshet.families.family import Family
 from bayeshet.families.grouped import Grouped, group
@@ -46,6 +46,9 @@ class _Lifetime(Regression):
             table, grouped.crossed, unit, location=guess, start=guess,
             curvature=deaths / len(table),
         )  # fmt: skip
+        if baseline == "weibull" and not log_times:
+            # This intercept is about the shape times the exponential's.
+            predictor.leeway = 5 * abs(guess)
         name = "scale" if log_times else "shape"
         extras = [] if baseline == "exponential" else [Extra(name, name, Normal(0, sd=1), 1.0)]
         super().__init__([predictor], extras, grouped.mixing, priors, grouped.units)
@@ -367,7 +370,7 @@ def _check_split_lives(
 ) -> list[str]:
     """Each row's start counts as a late entry, which is wrong for a life's later rows.
 
-    Unless `strict`, a few may be chance: one chick is found on the day that another is last seen.
+    Unless `strict`, it may be chance: one chick is found on the day that another is last seen.
     """
     unit, alive = grouped.units.of_record, ~times.died
     ends = pd.MultiIndex.from_arrays([unit[alive], times.lower[alive]])
@@ -378,10 +381,15 @@ def _check_split_lives(
         "With a frailty, SurvivalTime needs one row per animal: join the rows of each life. "
         "For covariates that change over a life, use Cox."
     )
-    if strict or continues.sum() > 0.2 * (len(table) - len(grouped.units.counts)):
+    later = np.bincount(unit) - 1
+    single_lives = (np.bincount(unit, continues) >= later)[later > 0]
+    if strict or single_lives.sum() > 0.2 * len(single_lives):
+        remedy += " If these are different animals, write Surv(stop, died) with entry=." * strict
         columns.refuse(table, continues, "A life seems to continue from an earlier row", remedy)
     note = (
         f"Entry follows another record of its group in {columns.rows(table.index, continues)}; "
         "they are taken to be different animals."
     )
+    if continues.sum() > 0.2 * later.sum():
+        warn(f"{note} If they are parts of one life, the fit is wrong. {remedy}", DataWarning)
     return [note] * bool(continues.any())

@@ -205,3 +205,12 @@ def test_a_time_written_as_an_expression_is_simulated():
     written = bh.SurvivalTime(chicks, "Surv(I(days + 1 - died), died) ~ 1")
     first, second = (model.simulate(model.maximize(), seed=1) for model in (plain, written))
     np.testing.assert_allclose(second.eval("days + 1 - died"), first["t"])
+
+
+def test_late_entry_in_whole_years_is_not_taken_for_split_lives():
+    rng = np.random.default_rng(0)
+    entry = rng.integers(0, 4, 200)
+    table = pd.DataFrame({"entry": entry, "age": entry + rng.integers(1, 5, 200)})
+    table = table.assign(died=rng.integers(0, 2, 200), site=np.arange(200) % 8)
+    with pytest.warns(bh.DataWarning, match="taken to be different animals"):
+        bh.SurvivalTime(table, "Surv(age, died) ~ (1 | site)", entry="entry")
