@@ -30,6 +30,7 @@ _EVENTS = {
 }
 _HISTORIES = ("ch", "history")
 _FREE_TEXT = re.compile(r"note|comment|remark|bemerk|observa", re.IGNORECASE)
+_ID_NAME = re.compile(r"(^|[\W_])(id|ring|band|tag|chick|nest|bird|animal|individual)$", re.I)
 _DATE_NAME = re.compile(r"date|datum|fecha", re.IGNORECASE)
 # A number whose point cannot be a thousands mark.
 _POINTED = r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))"
@@ -123,7 +124,7 @@ class Column:
             return self._dates(True, kind)
         if kind is not None:
             return self._numbers(True) if kind == "number" else self._events(True)
-        if self._is_history():
+        if self._is_history() or self._is_dotted_id():
             return self.read("text")
         if _DATE_NAME.search(self.name) and self._matches(r"[2-5]\d{4}").all():
             warn(
@@ -154,6 +155,12 @@ class Column:
         )
         self._refuse(lengths < lengths.max(), problem, remedy)
         return True
+
+    def _is_dotted_id(self) -> bool:
+        """Chicks 12.1 and 12.10 would be one number."""
+        if not _ID_NAME.search(self.name) or not self._matches(r"\d+\.\d+").all():
+            return False
+        return self.values.astype(float).nunique() < self.values.nunique()
 
     def _cast(self, values: pd.Series) -> Array:
         import pyarrow as pa
@@ -274,6 +281,8 @@ class Column:
             "has a date that cannot be read",
             f"Write it as 2024-03-31; if these are not dates, pass {self._declare('text')}.",
         )
+        if not ordered:
+            self._question_dates()
         order = order if ordered else min(failures, key=lambda name: failures[name])
         self._refuse(
             np.isnat(read[order]),
@@ -291,6 +300,22 @@ class Column:
                 differ, "has dates that could be day-first or month-first", remedy, Undecided
             )
         return self._spread(read[order])
+
+    def _question_dates(self) -> None:
+        """Two ways in which dates that read cleanly may still be wrong."""
+        short = self._matches(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}.*")
+        if not short.any():
+            return
+        parts = self.values.str.extract(r"^(\d+)[-/.](\d+)[-/.](\d+)").astype(float).to_numpy()
+        remedy = f'Write them all as 2024-03-31, or pass {self._declare("dmy")} or "mdy".'
+        stored, typed = parts[:, 0] > 999, parts[short]
+        if stored.sum() > 1 and (parts[stored, 2] <= 12).all() and (typed[:, :2].max(1) > 12).all():
+            problem = "has dates whose day and month a spreadsheet may have swapped"
+            self._refuse(stored & (parts[:, 1] != parts[:, 2]), problem, remedy)
+        # Years usually span less than days do.
+        if (typed[:, 2] <= 31).all() and (typed[:, 1] <= 12).all():
+            if 3 * np.ptp(typed[:, 0]) < np.ptp(typed[:, 2]):
+                self._refuse(short, "has dates that may begin with the year", remedy)
 
     def _check_levels(self) -> None:
         if len(self.values) > 5000 or _FREE_TEXT.search(self.name):
@@ -326,7 +351,7 @@ def _measurements(cells: pd.Series, habits: Habits) -> Array | None:
 
     if len(cells) < 10_000 or habits.decimal == "," or str(cells.name).casefold() in _HISTORIES:
         return None
-    if not cells.iloc[:100].str.fullmatch(_POINTED).any():
+    if _ID_NAME.search(str(cells.name)) or not cells.iloc[:100].str.fullmatch(_POINTED).any():
         return None
     gaps = cells.isin(MISSING).to_numpy()
     values = np.full(len(cells), np.nan)

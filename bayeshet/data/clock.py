@@ -94,6 +94,12 @@ class Clock:
                 raise DataError(
                     unknown("column", name, [*self.records, *self.occasions, *self.words])
                 )
+            for zero in (f"{name}{gap}0" for gap in ("", "_", ".")):
+                if zero in self.records.columns and zero not in parsed.columns and self.stem(name):
+                    raise DataError(
+                        f"Column {zero!r} would be ignored, since occasions count from 1. "
+                        f"Renumber the columns of {name!r}, or rename that one."
+                    )
         return parsed
 
     def stem(self, name: str) -> dict[int, str]:
@@ -103,14 +109,7 @@ class Clock:
         names = (
             (t, f"{name}{gap}{t + 1}") for t in range(len(self.elapsed)) for gap in ("", "_", ".")
         )
-        found = {t: column for t, column in names if column in self.records.columns}
-        for zero in (f"{name}{gap}0" for gap in ("", "_", ".") if found):
-            if zero in self.records.columns:
-                raise DataError(
-                    f"Column {zero!r} would be ignored, since occasions count from 1. "
-                    f"Renumber the columns of {name!r}, or rename that one."
-                )
-        return found
+        return {t: column for t, column in names if column in self.records.columns}
 
     def varies(self, name: str) -> bool:
         return name in self.words or name in self.occasions or bool(self.stem(name))
@@ -196,6 +195,14 @@ class Clock:
             raise DataError(f"Unknown {what} {bad!r}: occasions run from 1 to {len(self.elapsed)}.")
         return found.astype(int) - 1
 
+    def marked(self, new: pd.DataFrame) -> Array:
+        """The occasion of marking of rows to predict for: as they say, or the first in the data."""
+        if "cohort" in new.columns and "cohort" in self.words:
+            return self.occasion_numbers(new["cohort"], "cohort")
+        if "Cohort" in new.columns and "Cohort" in self.words:
+            return np.abs(columns.numbers(new["Cohort"])[:, None] - self.elapsed).argmin(axis=1)
+        return np.full(len(new), self.first.min())
+
     def complete(
         self,
         new: pd.DataFrame,
@@ -207,7 +214,7 @@ class Clock:
         """Rows to predict for, with what follows from the occasion filled in; and their sources.
 
         Without a `time` column, a row is repeated for each of `occasions` if that matters.
-        The animal was marked at `age`, on the first occasion used unless `cohort` says otherwise.
+        `age` is the animal's age when it was `marked`.
         """
         absent = [
             n for n in names if n not in new.columns and (n in self.words or n in self.occasions)
@@ -219,9 +226,7 @@ class Clock:
             self.occasion_numbers(new["time"], "time") if timed else np.tile(occasions, len(new))
         )
         source = source if timed else np.repeat(source, len(occasions))
-        first = np.full(len(source), self.first.min())
-        if "cohort" in new.columns and "cohort" in self.words:
-            first = self.occasion_numbers(new["cohort"], "cohort")[source]
+        first = self.marked(new)[source]
         keep = np.isin(occasion, occasions) & (occasion >= first + offset)
         source, occasion, first = source[keep], occasion[keep], first[keep]
         age = np.broadcast_to(age, len(new))[source]

@@ -84,9 +84,11 @@ def nest_exposure(
     columns.refuse(
         table, first.isna(), "A chick is never seen alive", "Remove it, or correct its id."
     )
+    # A fate may be repeated on every row of a chick, as a merge leaves it.
+    throughout = work["fate"].eq(1).groupby(codes).transform("all")
     columns.refuse(
         table,
-        (recorded == 1) & (days <= last),
+        (recorded == 1) & (days <= last) & ~throughout,
         "A chick is dead, yet seen alive then or later",
         "Correct one of the records.",
     )

@@ -101,6 +101,11 @@ class Evaluator:
             problem = f"Column {column.name!r} is numeric except for {column[words].iloc[0]!r}"
             remedy = f"Correct it, or write C({column.name}) if the column is a factor."
             columns.refuse(column, words, problem, remedy)
+        if not words.any() and sum("." in level for level in levels) > 10:
+            raise DataError(
+                f"Column {column.name!r} holds numbers stored as text. Convert it with "
+                f"pandas.to_numeric, or write C({column.name}) if it is a factor."
+            )
         columns.refuse_case_twins(str(column.name), levels, codes, column.index)
         return True
 

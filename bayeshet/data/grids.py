@@ -96,11 +96,12 @@ def _refuse_other_rows(table: pd.DataFrame) -> None:
             f"Line {table.index[0]} has words ({listing(words)}) above columns of numbers, like a "
             "row of units or a second header. Keep a single header row."
         )
-    label = clean(table.iloc[-1, 0])
-    if label.casefold().rstrip(":") in _TOTALS and (table.iloc[:, 0] == label).sum() == 1:
-        raise DataError(
-            f"Line {table.index[-1]} looks like a row of totals ({label!r}). Remove it."
-        )
+    for line, cell in table.iloc[-6:, 0].items():
+        label = clean(cell)
+        if label.casefold().rstrip(":") in _TOTALS and (table.iloc[:, 0] == cell).sum() == 1:
+            raise DataError(
+                f"Line {line} looks like a row of totals ({label!r}). Remove it, and any below."
+            )
 
 
 def from_rows(rows: list[list[str]], lines: list[int], ragged: bool = False) -> pd.DataFrame:

@@ -61,6 +61,16 @@ def _names(argument: str, given: Any) -> Names:
     return names
 
 
+def _refuse_swapped(source: Source, levels: Names) -> None:
+    own = [source.labels[code] for code in sorted(source.labels)] or source.listed
+    given, known = ([name.casefold() for name in names] for names in (levels or [], own))
+    if given != known and sorted(given) == sorted(known):
+        raise DataError(
+            f"{source.name} lists its groups as {listing(own)}, and groups= has another order. "
+            "Name them as the file does."
+        )
+
+
 def _levels(source: Source, count: int) -> list[str]:
     levels = [source.labels.get(code) or str(code + 1) for code in range(count)]
     if len(set(levels)) < count:
@@ -99,6 +109,7 @@ def _with_covariates(
 
 
 def _histories(source: Source, levels: Names, names: Names) -> pd.DataFrame:
+    _refuse_swapped(source, levels)
     found, values = source.histories(), source.numbers(skip=1)
     width, line = values.shape[1], source.records[0].line
     stated = levels is not None and names is not None
@@ -140,6 +151,7 @@ def _histories(source: Source, levels: Names, names: Names) -> pd.DataFrame:
 
 
 def _headed_groups(source: Source, levels: Names) -> pd.Categorical:
+    _refuse_swapped(source, levels)
     codes = np.array([record.group for record in source.records])
     levels = levels or _levels(source, int(codes.max()) + 1)
     source.refuse(

@@ -33,6 +33,8 @@ class Source:
     kind: str = "histories"
     records: list[Record] = field(default_factory=list)
     labels: dict[int, str] = field(default_factory=dict)
+    # The groups as `write_mark` lists them in its comment.
+    listed: list[str] = field(default_factory=list)
 
     def fail(self, line: int, message: str) -> NoReturn:
         raise DataError(f"{self.name}, line {line}: {message}")
@@ -146,6 +148,8 @@ def _refuse_table(source: Source, text: str) -> None:
 def parse(name: str, text: str) -> Source:
     """Split a file at its semicolons."""
     source = Source(name)
+    if ours := re.match(r"/\* Groups: (.*?)\. Covariates: ", text):
+        source.listed = ours[1].split(", ")
     text = _without_comments(source, text)
     *statements, rest = text.split(";")
     if not statements:

@@ -41,6 +41,14 @@ def _dates(unit: str) -> Any:
     return convert
 
 
+def _flat(parts: dict[str, Any]) -> dict[str, Any]:
+    """R's scale() leaves a one-column matrix in a data frame."""
+    for name, part in parts.items():
+        if np.ndim(part) > 1 and np.shape(part)[1:] != (1,):
+            raise DataError(f"Column {name!r} is a matrix. Split it into columns in R.")
+    return {name: np.ravel(part) if np.ndim(part) > 1 else part for name, part in parts.items()}
+
+
 def _table(found: Any) -> pd.DataFrame | None:
     if getattr(found, "ndim", 0) != 2:
         return None
@@ -55,6 +63,8 @@ def read(raw: bytes, name: str | None) -> pd.DataFrame:
     data = _unpacked(raw)
     several = data[:2] == b"RD"
     makers = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates("D"), "POSIXct": _dates("s")}
+    frame = makers["data.frame"]
+    makers["data.frame"] = lambda parts, attributes: frame(_flat(parts), attributes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         parsed = rdata.parser.parse_data(data, extension=".rda" if several else ".rds")

@@ -4,6 +4,7 @@ The relationship matrix is A = 2 x kinship = T D T', where T is the inverse of I
 an animal's parents, and D holds the Mendelian variances. Only P and D are ever stored.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,9 @@ from bayeshet.kernels import pedigree as passes
 from bayeshet.kernels.jit import Array
 
 _UNKNOWN = ("0", "0.0", "", "NA")
+_STAND_IN = re.compile(
+    r"unk(nown)?\.?|n/?a|nan|none|null|missing|unb(anded)?|unringed|[ux]|\W+|0+|-1|-9+|9{3,}", re.I
+)
 
 
 def _texts(values: Any) -> Array:
@@ -57,6 +61,12 @@ def _read(table: Any, names: Sequence[str]) -> list[Array]:
         raise DataError(
             f"The pedigree has more than one row for {listing(pd.unique(own[twice]))}. "
             "Keep one row per animal."
+        )
+    named = (set(fathers) | set(mothers)) - set(own) - {"0"}
+    if stand_ins := sorted(filter(_STAND_IN.fullmatch, named)):
+        raise DataError(
+            f"The parent {listing(map(repr, stand_ins))} would count as one real animal. Write 0 "
+            "or NA for an unknown parent; if it is an id, give it a row of its own."
         )
     if both := sorted(set(fathers) & set(mothers) - {"0"}):
         raise DataError(

@@ -179,11 +179,9 @@ class FateLikelihood(Logistic):
                 f"A span runs over time, so leave {min(fixed)!r} out of its rows; use start=."
             )
         given = new
-        if self.begins_with_span and "cohort" not in new.columns and not constant:
+        if self.begins_with_span and not {"cohort", "Cohort"} & set(new) and not constant:
             given = new.assign(cohort=first + 1)
-        marked = np.full(len(new), self.clock.first.min())
-        if "cohort" in given.columns and "cohort" in self.clock.words:
-            marked = self.clock.occasion_numbers(given["cohort"], "cohort")
+        marked = self.clock.marked(given)
         if (marked > first).any() and not constant:
             raise ModelError("The span starts before the animals were marked. Raise start=.")
 
@@ -260,7 +258,7 @@ class FateLikelihood(Logistic):
         if (
             not constant
             and {"age", "Age"} & set(names) & set(self.clock.words)
-            and "cohort" not in new
+            and not {"cohort", "Cohort"} & set(new)
         ):
             what += (
                 f" of a nest aged {self.age_column if self.age_column in new else 0} then"

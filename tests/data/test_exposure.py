@@ -39,3 +39,8 @@ def test_cases_worked_on_paper():
 def test_impossible_records(records, message):
     with pytest.raises(bh.DataError, match=message):
         bh.nest_exposure(visits(records))
+
+
+def test_a_fate_may_be_repeated_on_every_visit():
+    found = bh.nest_exposure(visits([(0, 1, "dead"), (4, 1, "dead"), (8, 0, "dead")]))
+    assert found[["days", "died"]].iloc[0].tolist() == [6, 1]

@@ -48,3 +48,12 @@ def test_a_report_has_the_rates_and_says_which_model_it_shows(dippers, tmp_path)
     with pytest.raises(bh.StorageError, match="not one of our reports"):
         bh.write_report(fits["~ 1"], path)
     assert path.read_text() == "my notes"
+
+
+def test_cohort_as_a_number_sets_the_age(dippers):
+    fit = bh.Recapture(dippers, "~ Cohort + Age").maximize()
+    found = [
+        fit.predict({**given, "time": 4}, rate="phi") for given in ({"Cohort": 3}, {"cohort": 4})
+    ]
+    assert found[0]["Age"].item() == 0
+    assert found[0]["estimate"].item() == found[1]["estimate"].item()
