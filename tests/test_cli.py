@@ -78,3 +78,25 @@ def test_related_studies_share_a_folder_and_a_wrong_criterion_shows_before_fitti
     path.write_text(re.sub(r'criterion = "\w+"', 'criterion = "DIC"', path.read_text()))
     assert main(["check", str(path)]) == 2
     assert "DIC needs fits by sample()" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("added", "message"),
+    [
+        (
+            '[[derived]]\nat = { island = "Robben" }\nagainst = { closed = 0 }',
+            "other value in `at`",
+        ),
+        ("[[derived]]\nat = { year = 2009 }\nagainst = { sardine = 0 }", "Unknown covariate"),
+        ("[[derived]]\n[[derived]]", "name of its own"),
+        ('[bootstrap]\nreplicates = "many"', "replicates"),
+        ("[goodness_of_fit]", "Recapture"),
+    ],
+)
+def test_what_would_mislead_or_fail_late_is_refused_before_fitting(
+    tmp_path, capsys, added, message
+):
+    head = 'example = "penguin_condition"\nfamily = "LinearMixed"\n'
+    (tmp_path / "a.toml").write_text(f'{head}formula = "condition ~ island * closed"\n{added}')
+    assert main(["check", str(tmp_path / "a.toml")]) == 2
+    assert message in capsys.readouterr().err

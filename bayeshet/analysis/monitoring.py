@@ -15,10 +15,12 @@ from bayeshet.errors import (
     DataError,
     EstimationWarning,
     ModelError,
+    listing,
     unknown,
     warn,
     whole_number,
 )
+from bayeshet.families import prediction
 from bayeshet.inference.fit import Conditions, Fit
 from bayeshet.inference.nuts import seed_or_fresh
 from bayeshet.results import Results, results
@@ -56,6 +58,23 @@ class _Future:
         )
         self.years = np.sort(self.schedule[self.time].unique())
         seasons = [rows for _, rows in past.groupby(self.time)]
+        self.copied = [
+            name
+            for name in prediction.covariates(model._engine)
+            if name in past.columns and name not in self.schedule.columns
+        ]
+        for name in self.copied:
+            yearly = (
+                past.groupby(self.time)[name].agg(["min", "max"])
+                if columns.is_number(past[name])
+                else None
+            )
+            if yearly is not None and len(yearly) > 3 and yearly["min"].equals(yearly["max"]):
+                if (np.diff(yearly["min"]) > 0).all():
+                    raise DataError(
+                        f"{name!r} rises with {self.time}, so past values would not do for future "
+                        "years. Add it to the schedule."
+                    )
         # A future year can copy only a past one in which all its sites were sampled.
         self.templates = {}
         for year, planned in self.schedule.groupby(self.time):
@@ -128,8 +147,25 @@ class _Future:
     def model(self, future: pd.DataFrame, years: int) -> Any:
         added = future[future[self.time] <= self.years[years - 1]]
         table = pd.concat([self.fit.model._records, added], ignore_index=True)
+        if "freq" in added.columns:  # Simulated animals come one to a row.
+            table["freq"] = table["freq"].fillna(1)
         table.attrs["simulated"] = True
         return self.fit.model._rebuilt(table, keep=True)
+
+
+def _sites(fit: Fit, schedule: pd.DataFrame, time: str) -> list[str]:
+    """The columns that are text, factors, or no covariate at all."""
+    engine = fit.model._engine
+    known = prediction.covariates(engine)
+    return [
+        name
+        for name in schedule.columns.drop(time, errors="ignore")
+        if name not in known
+        or (
+            prediction.is_factor(engine, name, known[name][0])
+            and not known[name][0].isin([0, 1]).all()
+        )
+    ]
 
 
 def _difference(fit: Fit, request: dict[str, Any]) -> pd.DataFrame:
@@ -184,7 +220,7 @@ def monitoring_forecast(
     new, against, options
         The effect, as in ``fit.contrast``.
     by
-        The schedule's columns that name a site; by default those that are not numbers.
+        The schedule's columns that name a site; by default all but numeric covariates.
     mcmc
         Adds one MCMC refit of the first simulated future at each horizon.
     executor, workers
@@ -203,12 +239,10 @@ def monitoring_forecast(
         )
     if any(fit._engine.layout.related):
         raise ModelError("The forecast cannot extend a pedigree. Refit without it.")
+    if "c_hat" in fit._estimates.details:
+        raise ModelError("Simulated years have no overdispersion. Model it with a random effect.")
     schedule = columns.as_table(schedule)
-    sites = (
-        [c for c in schedule if not columns.is_number(schedule[c])]
-        if by is None
-        else np.atleast_1d(by).tolist()
-    )
+    sites = _sites(fit, schedule, time) if by is None else np.atleast_1d(by).tolist()
     future, seed = _Future(fit, schedule, time, sites), seed_or_fresh(seed)
     horizons = [whole_number("years", count, 1) for count in np.atleast_1d(years).tolist()]
     if max(horizons) > len(future.years):
@@ -220,6 +254,8 @@ def monitoring_forecast(
         whole_number("replicates", replicates, 2),
     )
     now = _difference(fit, request)
+    # A future that cannot be built would otherwise pass for failed refits.
+    future.model(future.simulate(np.random.default_rng([seed, 0])), max(horizons))
     tasks = [
         (future, horizons, request, seed, range(at, min(at + 20, replicates)))
         for at in range(0, replicates, 20)
@@ -269,4 +305,5 @@ def monitoring_forecast(
         f"Future years are simulated, {replicates} times (seed {seed}). "
         "For refits, lower and upper span 95 % of their estimates."
     )
-    return results(table, [note], warnings)
+    copied = f"Future values of {listing(future.copied, 12)} are copied from past years."
+    return results(table, [note] + [copied] * bool(future.copied), warnings)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayeshet.analysis import batches
 from bayeshet.analysis.batches import Scores
+from bayeshet.analysis.comparison import compare
 from bayeshet.errors import (
     BayeshetError,
     BayeshetWarning,
@@ -21,6 +22,7 @@ from bayeshet.errors import (
     choose,
     listing,
     warn,
+    whole_number,
 )
 from bayeshet.files import PathLike
 from bayeshet.inference.fit import Fit
@@ -106,15 +108,10 @@ class _Job:
                 scores |= self._accuracy(name, tables[name], truth)
         if len(self.candidates) < 2 or len(fits) < len(self.candidates):
             return scores
+        ranking = compare(fits).reindex(list(fits))
         for criterion in _CRITERIA[self.method]:
-            if not any(criterion in fit._criteria for fit in fits.values()):
-                continue
-            # With one class there is no entropy, so ICL is BIC.
-            values = pd.Series(
-                {n: f._criteria.get(criterion, f._criteria.get("BIC")) for n, f in fits.items()}
-            )
-            if values.notna().all():
-                best = values.idxmin()
+            if criterion in ranking and ranking[criterion].notna().all():
+                best = ranking[criterion].idxmin()
                 scores |= {(criterion, name, "chosen"): float(name == best) for name in fits}
                 scores |= self._accuracy(criterion, tables[best], truth)
                 if "classes" in truth:
@@ -122,6 +119,9 @@ class _Job:
                         criterion, max(fits[best]._engine.classes, 1), int(truth["classes"])
                     )
         return scores
+
+    def _trial(self, model: Any) -> Fit:
+        return getattr(model, self.method)(**{**self.settings, "seed": 0, "progress": False})
 
     def specification(self, scenarios: list[dict[str, Any]]) -> dict[str, Any]:
         """Functions are judged by their source and by what they do, since either may change."""
@@ -134,9 +134,17 @@ class _Job:
                 built = {name: self.model(name, table) for name in self.candidates}
                 models = {name: [type(m).__name__, repr(m._arguments)] for name, m in built.items()}
                 named = {row for m in built.values() for row in parameters(m._engine).labels.index}
-                if self.truth is not None and self.estimates is None:
+                for key in {"starts", "draws", "tune", "chains"} & set(self.settings):
+                    if self.settings[key] is not None:
+                        whole_number(key, self.settings[key], 1)
+                if self.estimates is not None:
+                    trials = [self.estimates(self._trial(model)) for model in built.values()]
+                    named = {row for trial in trials for row in trial.index}
+                    # Its exact digits would differ between machines.
+                    digest.update("".join(t.to_csv(float_format="%.3g") for t in trials).encode())
+                if self.truth is not None:
                     for name in truth:
-                        choose("name in truth", name, [*sorted(named), "classes"])
+                        choose("name in truth", name, [*sorted(map(str, named)), "classes"])
         sources = [
             _source(part) for part in (self.simulate, self.estimates, *self.candidates.values())
         ]
@@ -184,6 +192,15 @@ def annotated(table: pd.DataFrame, replicates: int, seed: int) -> Results:
         f"Some fits of {listing(failed)} failed. Their share is in the rows with measure 'failed'; "
         "n says how many replicates each figure rests on."
     ] * bool(len(failed))
+    # A fit on a boundary has an estimate but no interval.
+    keys = [name for name in table.columns if name not in ("measure", "value", "mcse", "n")]
+    rows = table[table["measure"].isin(["bias", "coverage"])]
+    counts = rows.groupby([rows[name].astype(str) for name in keys])["n"]
+    if len(short := rows[counts.transform("min") < 0.95 * counts.transform("max")]):
+        messages.append(
+            f"Over 5 % of fits gave no interval for {listing(short['quantity'].unique())}. "
+            "Coverage leaves those out; its n says how many remain."
+        )
     return results(
         table,
         [f"All data are simulated: {replicates} replicates per scenario, seed {seed}."],
@@ -249,6 +266,8 @@ def simulation_study(
         raise ModelError("Give a simulating function or a fit, then a dict of candidate models.")
     if isinstance(simulate, Fit) and (scenarios is not None or (estimates and truth is None)):
         raise ModelError("A fit is its own single scenario, and estimates= needs truth= beside it.")
+    if isinstance(simulate, Fit) and "c_hat" in simulate._estimates.details:
+        raise ModelError("Simulated data have no overdispersion. Use the fit without c-hat.")
     if clash := set(candidates) & set(_CRITERIA[method]):
         raise ModelError(f"A candidate may not be called {listing(clash)}. Rename it.")
     options = {**({"cores": 1} if method == "sample" else {}), **(settings or {})}

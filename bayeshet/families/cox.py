@@ -12,7 +12,7 @@ from bayeshet.data.columns import Array
 from bayeshet.data.design import Design
 from bayeshet.data.formula import Formula, parse
 from bayeshet.effects.priors import Prior
-from bayeshet.errors import DataError, FormulaError, choose
+from bayeshet.errors import DataError, FormulaError, ModelError, choose
 from bayeshet.families.cox_likelihood import CoxLikelihood, RiskSets
 from bayeshet.families.family import Family
 from bayeshet.families.grouped import group
@@ -41,6 +41,20 @@ class CoxFit(Fit):
             own = self._with_effects.directions[:, len(found.variances) :]
             engine = engine.at_modes(own, found.theta)
         return engine.prediction(as_rows(new), effects, **options)
+
+    def contrast(
+        self, new: Conditions, against: Conditions, effects: str = "average", **options: Any
+    ) -> Results:
+        found, strata = (
+            super().contrast(new, against, effects, **options),
+            self._engine.strata_names,
+        )
+        given = [name for name in strata if name in self._quantity(new, effects, options).labels]
+        if options.get("times") is None and not set(given) <= set(found.columns):
+            raise ModelError("Strata have no relative risk. Contrast their survival, with times=.")
+        return found
+
+    contrast.__doc__ = Fit.contrast.__doc__
 
     def relative_risks(self) -> Results:
         """exp(coefficient), and for each frailty exp(SD): the risk of an animal one SD frailer."""

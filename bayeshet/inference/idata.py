@@ -10,8 +10,8 @@ from bayeshet.inference.quantity import Array
 
 
 def storable(name: str) -> str:
-    """netCDF reads a slash as a folder."""
-    return name.replace("/", "\u2215")
+    """netCDF reads a slash as a folder, and ArviZ has its own chain and draw."""
+    return name.replace("/", "\u2215") + "_" * (name in ("chain", "draw"))
 
 
 def build(model: Model, draws: Draws, pointwise: tuple[Array, int] | None) -> Any:

@@ -154,7 +154,10 @@ class MatrixModel:
     def _if_unique(self, values: Array, name: str) -> Array:
         """Results that rest on the dominant eigenvectors need the dominant root to be simple."""
         growth = self._growth[..., None]
-        tied = (np.abs(self._roots - growth) < _TIED * growth).sum(axis=-1) > 1
+        gaps = np.abs(self._roots - growth)
+        # A root repeated more often is rounded more coarsely, but its two vectors do not overlap.
+        apart = (self._left * self._right).sum(axis=-1) < _TIED
+        tied = (gaps < np.where(apart, 0.02, _TIED)[..., None] * growth).sum(axis=-1) > 1
         cause = (
             "the matrix is reducible, and two of its parts share the highest growth rate (a "
             "repeated eigenvalue). Model the parts separately."

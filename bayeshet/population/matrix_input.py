@@ -95,7 +95,9 @@ def read(given: Any, name: str, stages: Sequence[Any] | None) -> tuple[np.ndarra
             f"{name} has shape {values.shape}. Give a square matrix, or a stack [..., n, n]."
         )
     if rows and columns:
-        down, across = [str(n) for n in rows], [str(n) for n in columns]
+        down, across = ([str(n).strip().casefold() for n in part] for part in (rows, columns))
+        if len(set(down)) < len(down):
+            down, across = [str(n) for n in rows], [str(n) for n in columns]
         if down != across and sorted(down) == sorted(across):
             values = values[..., [across.index(n) for n in down]]
     names = (rows or columns) if stages is None else tuple(stages)
@@ -104,6 +106,11 @@ def read(given: Any, name: str, stages: Sequence[Any] | None) -> tuple[np.ndarra
             f"{name} has {values.shape[-1]} stages, named {listing(names) or 'nothing'}. "
             "Give each stage one name of its own."
         )
+    own = rows or columns
+    if stages is not None and own and set(own) == set(stages):
+        # The same names in another order choose the order; they do not relabel.
+        order = [own.index(stage) for stage in stages]
+        values = values[..., order, :][..., order]
     labels = Labels(names, template)
     for bad, what in ((~np.isfinite(values), "missing or infinite"), (values < 0, "negative")):
         if bad.any():
@@ -138,10 +145,13 @@ def read_pair(
         transitions, fecundity = (part.transpose(..., *last) for part in both)
     moves, first = read(transitions, "transitions", stages)
     births, second = read(fecundity, "fecundity", stages)
-    if first.stages and second.stages and first.stages != second.stages:
+    one, two = (
+        rows or across for _, rows, across, _ in (_parts(transitions, ""), _parts(fecundity, ""))
+    )
+    if one and two and one != two and not set(one) == set(two) == set(stages or ()):
         raise ModelError(
-            f"transitions has the stages {listing(first.stages)}, and fecundity has "
-            f"{listing(second.stages)}. Give the same stages in the same order."
+            f"transitions has the stages {listing(one)}, and fecundity has {listing(two)}. "
+            "Give the same stages in the same order."
         )
     template = second.template if first.template is None else first.template
     shapes = moves.shape, births.shape

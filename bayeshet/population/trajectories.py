@@ -128,7 +128,8 @@ class Projection:
         """
         self._require_paired(against)
         first, last = self._window(window)
-        growth = self.growth_rates(window, stages) - against.growth_rates(window, stages)
+        ours, theirs = (each.growth_rates(window, stages) for each in (self, against))
+        growth, gone = ours - theirs, int(((ours == 0) | (theirs == 0)).sum())
         gaps = {
             f"growth rate, {first} to {last}": growth,
             f"size in {last}": self._size(last, stages) - against._size(last, stages),
@@ -137,7 +138,11 @@ class Projection:
             {**describe(gap), "p_positive": pd.Series(np.sign(gap)).dropna().eq(1).mean()}
             for gap in gaps.values()
         ]
-        return results(pd.DataFrame(rows, index=list(gaps)), _undefined(growth, "growth rate"))
+        notes = _undefined(growth, "growth rate") + [
+            f"In {gone:,} of {len(growth):,} pairs, a trajectory has none left in year {last} and "
+            "counts as growth 0, which sways the mean difference. Read the median or the risks."
+        ] * (gone > 0)
+        return results(pd.DataFrame(rows, index=list(gaps)), notes)
 
     def _require_paired(self, other: Any) -> None:
         if not isinstance(other, Projection):

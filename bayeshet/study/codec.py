@@ -33,8 +33,9 @@ def _column(column: pd.Series) -> dict[str, Any]:
         None if gap else cell if isinstance(cell, str | int | float) else _cell(cell)
         for cell, gap in zip(column.tolist(), column.isna(), strict=True)
     ]
-    known = str(dtype) in _NULLABLE
-    return {"pandas": str(dtype) if known else "object", "values": cells}
+    # Other widths and back ends of numbers come back as the usual nullable ones.
+    like = {"i": "Int64", "u": "Int64", "f": "Float64", "b": "boolean"}.get(dtype.kind, "object")
+    return {"pandas": str(dtype) if str(dtype) in _NULLABLE else like, "values": cells}
 
 
 def _cell(cell: Any) -> Any:
@@ -63,8 +64,11 @@ def encode(value: Any) -> Any:
         return value
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "mM":
         return {"type": "array", "values": value.tolist()}
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) or getattr(dtype, "kind", "") in ("m", "M"):
+        return {"type": "column", "column": _column(pd.Series(value))}
     if isinstance(value, list | tuple | range | pd.Series | pd.Index):
         return [encode(item) for item in value]
     if isinstance(value, pd.DataFrame):
@@ -83,6 +87,10 @@ def encode(value: Any) -> Any:
     raise StorageError(f"A {type(value).__name__} cannot be saved. Use numbers, text and tables.")
 
 
+def _key(stored: Any) -> Any:
+    return tuple(stored) if isinstance(stored, list) else stored
+
+
 def decode(stored: Any) -> Any:
     if isinstance(stored, list):
         return [decode(item) for item in stored]
@@ -91,14 +99,15 @@ def decode(stored: Any) -> Any:
     kind = stored["type"]
     if kind == "array":
         return np.array(stored["values"])
+    if kind == "column":
+        return _series(stored["column"])
     if kind == "table":
         name, index = stored["index"]
-        table = pd.DataFrame({key: _series(column) for key, column in stored["columns"]})
-        return table.set_axis(pd.Index(_series(index), name=name))
+        table = pd.DataFrame({_key(key): _series(column) for key, column in stored["columns"]})
+        return table.set_axis(pd.Index(_series(index), name=_key(name)))
     if kind == "pedigree":
         table = decode(stored["table"])
         return Pedigree(table, *table.columns, absent=stored["absent"])
     if kind == "dict":
-        pairs = [(decode(key), decode(value)) for key, value in stored["items"]]
-        return {tuple(key) if isinstance(key, list) else key: value for key, value in pairs}
+        return {_key(decode(key)): decode(value) for key, value in stored["items"]}
     return SPECIFICATIONS[kind](**{key: decode(value) for key, value in stored["fields"].items()})

@@ -54,13 +54,17 @@ def _sensitivity(keys: Any, study: Any) -> Work:
 
 def _goodness_of_fit(keys: Any, study: Any) -> Work:
     model_file.check_keys(keys, ["by"], "in [goodness_of_fit]")
-    return lambda *_: [Listing("Goodness of fit", goodness_of_fit(study.model, **keys))]
+    found = goodness_of_fit(study.model, **keys)  # It needs no fit.
+    return lambda *_: [Listing("Goodness of fit", found)]
 
 
 def _bootstrap(keys: Any, study: Any) -> Work:
     known = model_file.parameters(bootstrap, ["model", "new", "executor", "progress"])
     model_file.check_keys(keys, [*known, "at", "times", "start", "rate"], "in [bootstrap]")
     given = {key: value for key, value in keys.items() if key != "at"}
+    model_file.arguments(
+        {k: v for k, v in given.items() if k in known}, bootstrap, "in [bootstrap]", ["model"]
+    )
     columns.require(study.model._records, np.atleast_1d(keys.get("block", [])).tolist())
     new = study.model.conditions(keys["at"]) if "at" in keys else None
 

@@ -77,6 +77,8 @@ class Fitting:
         self.check_by = keys.get("report", {}).get("check_by")
         columns.require(self.model._records, np.atleast_1d(self.check_by or []).tolist())
         self.derived = [self._derived(entry) for entry in keys.get("derived", [])]
+        if len({name for name, _, _ in self.derived}) < len(self.derived):
+            raise ModelError("Give each [[derived]] a name of its own.")
         self.extras = [plan(keys[name], self) for name, plan in EXTRAS.items() if name in keys]
 
     def _resolved(self, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -92,7 +94,9 @@ class Fitting:
         model_file.check_keys(entry, _DERIVED, "in [[derived]]")
         at = entry.get("at", {})
         model_file.check_keys(at, at, "for at")
-        sides = [at] + ([{**at, **entry["against"]}] if "against" in entry else [])
+        sides = [at]
+        if "against" in entry:
+            sides.append(model_file.other_side(at, entry["against"], self.model))
         rows = [self.model.conditions(side) for side in sides]
         options = {key: entry[key] for key in _DERIVED[3:] if key in entry}
         for side in rows:

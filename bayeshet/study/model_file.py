@@ -199,6 +199,19 @@ def with_specifications(given: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
+def other_side(at: Mapping[str, Any], against: Any, model: Any) -> dict[str, Any]:
+    """The conditions that `at` is set against. Unless both give a value, they could be the same."""
+    check_keys(against, against, "for against")
+    used = {name for p in model._engine.predictors for name in p.design.formula.columns}
+    used |= {*model._clock, *getattr(model._engine, "strata_names", ())}
+    for name in against:
+        if name not in used:
+            raise ModelError(unknown("covariate in `against`:", name, sorted(used)))
+        if name not in at:
+            raise ModelError(f"`against` sets {name!r}, so give its other value in `at`.")
+    return {**at, **against}
+
+
 def overridden(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A candidate's arguments. Priors merge key by key; "None" removes one."""
     merged = {**base, **changes}

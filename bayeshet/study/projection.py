@@ -171,6 +171,8 @@ class ProjectionStudy:
         tables = self._project(self._predictor(fits))
         for name, table in tables.items():
             table.to_csv(out / f"{name}.csv")
+        # A CSV has no footer, and these say what became of extinct trajectories.
+        warnings += [note for table in tables.values() for note in table.attrs["notes"]]
         if report:
             progress.say("writing the report", show)
             self._report(out, tables, fits, warnings, 0 < len(simulated) == len(fits))

@@ -9,7 +9,7 @@ import pandas as pd
 from bayeshet.errors import ModelError, choose
 from bayeshet.population.chance import Array
 from bayeshet.population.rates import Beta, in_proportion, numbers, through_regressions
-from bayeshet.study.model_file import check_keys
+from bayeshet.study.model_file import check_keys, other_side
 
 # (a fit's name, rows, options of predict) -> draws [draw, row]
 type Predict = Callable[[str, pd.DataFrame, dict[str, Any]], Array]
@@ -61,7 +61,11 @@ class RateReader:
                 "A change needs `against`: the conditions that give the rate as it is."
             )
         after = self._draws(keys, keys.get("at", {}), self.effects)
-        before = self._draws(keys, {**keys.get("at", {}), **keys["against"]}, self.effects)
+        before = self._draws(
+            keys,
+            other_side(keys.get("at", {}), keys["against"], self.models[keys["fit"]]),
+            self.effects,
+        )
         if "through" not in keys:
             return in_proportion(rate, before, after)
         if not isinstance(keys["through"], list) or not keys["through"]:

@@ -170,8 +170,9 @@ def test_memory_does_not_grow_with_replicates():
             tracemalloc.stop()
 
     peak(100)
-    # Keeping the added scores would take 2.9 MB.
-    assert peak(4000) - peak(400) < 300_000
+    # Keeping the added scores would take 2.9 MB, every time. Python's table of interned strings,
+    # which paths feed, now and then regrows by about 1 MB, so the lower of two runs counts.
+    assert min(peak(4000), peak(4000)) - peak(400) < 300_000
 
 
 def test_a_study_in_format_1_still_opens(tmp_path):

@@ -71,3 +71,28 @@ def test_a_treatment_written_as_text_loses_no_future_sites():
     assert len(drawn[["year", "island"]].drop_duplicates()) == len(SCHEDULE)
     with pytest.raises(bh.DataError, match="no sampling to copy"):
         _Future(fit, worded(SCHEDULE.assign(closed=1)), "year", ["island", "closed"])
+
+
+def test_numbered_sites_trends_and_overdispersion():
+    rng = np.random.default_rng(0)
+    year, site = np.divmod(np.arange(240) // 10, 4)
+    table = pd.DataFrame({"y": rng.normal(size=240), "year": year, "site": site, "t": 2 * year})
+    fit = bh.LinearMixed(table.assign(shut=year % 2), "y ~ shut").maximize()
+    plan = pd.DataFrame({"year": range(6, 12), "site": 1, "shut": [0, 1] * 3})
+    options = {"years": 6, "replicates": 20, "seed": 1, "workers": 1, "progress": False}
+    sd = bh.monitoring_forecast(fit, plan, {"shut": 1}, {"shut": 0}, **options)["sd"]
+    assert sd[1] / sd[0] == pytest.approx((240 / 300) ** 0.5, rel=0.03)
+    with pytest.raises(bh.ModelError, match="overdispersion"):
+        bh.monitoring_forecast(fit.with_c_hat(2), plan, {"shut": 1}, {"shut": 0}, **options)
+    trend = bh.LinearMixed(table, "y ~ t").maximize()
+    with pytest.raises(bh.DataError, match="Add it to the schedule"):
+        bh.monitoring_forecast(trend, plan[["year"]], {"t": 1}, {"t": 0}, **options)
+
+
+def test_nests_without_counts():
+    nests = bh.examples.nests().drop(columns="freq", errors="ignore")
+    fit = bh.NestSurvival(nests.assign(year=nests.index % 3), "~ cover").maximize()
+    found = bh.monitoring_forecast(
+        fit, {"year": [3]}, {"cover": 2}, {"cover": 1}, years=1, replicates=3, seed=1, workers=1
+    )
+    assert found["used"].iloc[1] == 3

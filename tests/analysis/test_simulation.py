@@ -98,3 +98,36 @@ def test_bad_requests(change, message):
     given = {"simulate": line, "candidates": CANDIDATES, "scenarios": {"slope": 1}}
     with pytest.raises(ModelError, match=message):
         bh.simulation_study(**given | change, **QUIET)
+
+
+def test_candidates_on_different_rows_are_not_ranked():
+    def gappy(seed):
+        return line(seed, 1).assign(z=np.where(np.arange(20) < 3, np.nan, np.arange(20)))
+
+    fewer = {"fewer": lambda table: bh.LinearMixed(table, "y ~ z", missing="drop")}
+    with pytest.raises(ModelError, match="same outcomes"):
+        bh.simulation_study(gappy, CANDIDATES | fewer, replicates=2, **QUIET)
+
+
+def test_other_estimates_do_not_resume(tmp_path):
+    def study(x, name="mean"):
+        return bh.simulation_study(
+            line, {"sloped": CANDIDATES["sloped"]}, {"slope": 1.0}, truth={name: 0},
+            estimates=lambda fit: fit.predict({"x": x}).set_axis(["mean"]), replicates=2,
+            out=tmp_path, **QUIET,
+        )  # fmt: skip
+
+    pd.testing.assert_frame_equal(study(0), study(0))
+    with pytest.raises(StorageError):
+        study(2)
+    with pytest.raises(ModelError, match="name in truth"):
+        study(0, "maen")
+
+
+def test_fits_without_an_interval_are_counted_aloud():
+    def nested(seed):
+        return line(seed, 0).assign(g=np.arange(20) // 4)
+
+    mixed = {"mixed": lambda table: bh.LinearMixed(table, "y ~ (1 | g)")}
+    with pytest.warns(EstimationWarning, match="no interval for sd_g"):
+        bh.simulation_study(nested, mixed, truth={"sd_g": 0.01}, replicates=10, **QUIET)

@@ -279,3 +279,10 @@ def test_a_percent_change_has_the_interval_of_the_ratio(table):
     limits = ["estimate", "lower", "upper"]
     assert_allclose(found[limits].iloc[1], 100 * (ratio[limits] - 1), rtol=1e-5)
     assert found["p_positive"].nunique() == 1
+
+
+def test_strata_have_no_relative_risk(table):
+    fit = fitted(table, "Surv(stop, died) ~ x + strata(g)")
+    with pytest.raises(ModelError, match="times="):
+        fit.contrast({"x": 0, "g": "a"}, {"x": 0, "g": "b"})
+    assert fit.contrast({"x": 1, "g": "a"}, {"x": 0, "g": "a"})["sd"].iloc[0] > 0

@@ -114,3 +114,21 @@ def test_growth_set_by_a_stage_that_never_breeds():
     assert_allclose(m.stable_stages, [0, 0, 1], atol=1e-12)
     with pytest.warns(bh.EstimationWarning, match="reducible"):
         assert m.generation_time == pytest.approx(np.log(1 / 9) / np.log(0.95))
+
+
+def test_stages_choose_an_order_and_never_relabel():
+    names = ["juv", "ad"]
+    moves = pd.DataFrame([[0.2, 0], [0.3, 0.8]], names, names)
+    births = pd.DataFrame([[0, 1.5], [0, 0]], names, names)
+    expected = max(np.linalg.eigvals(moves + births))
+    model = bh.MatrixModel(transitions=moves, fecundity=births.iloc[::-1, ::-1], stages=names)
+    assert model.growth_rate == pytest.approx(expected)
+    crossed = (moves + births).iloc[::-1].rename(columns=str.title)
+    assert bh.MatrixModel(crossed).growth_rate == pytest.approx(expected)
+
+
+def test_a_root_repeated_three_times_is_noticed():
+    patches = np.kron([[0, 1.3], [0.4, 0.7]], np.eye(3))
+    patches[4, 0] = patches[5, 1] = 0.1
+    with pytest.raises(bh.ModelError, match="repeated eigenvalue"):
+        _ = bh.MatrixModel(patches).sensitivities

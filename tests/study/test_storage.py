@@ -54,3 +54,26 @@ def test_an_interrupted_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
         bh.save(fit, path, overwrite=True)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("dtype", ["Int8", "UInt32", "double[pyarrow]", "Sparse[float]"])
+def test_any_kind_of_number_stays_a_number(tmp_path, dtype):
+    x = pd.Series([1, 1, 2, 5, 9, 4])
+    table = pd.DataFrame({"y": [1.0, 3, 2, 6, 7, 2], "x": x.astype(dtype), ("a", "b"): 0})
+    fit = bh.LinearMixed(table, "y ~ x").maximize()
+    loaded = bh.load(bh.save(fit, tmp_path / "fit.nc"))
+    pd.testing.assert_frame_equal(loaded.predict(), fit.predict())
+
+
+def test_occasion_factors_and_a_grouping_called_draw(tmp_path):
+    occasions = {
+        "flood": pd.Categorical(list("abbabba"), ["b", "a"]),
+        "day": pd.date_range("2020", periods=7),
+    }
+    fit = bh.Recapture(bh.examples.dippers(), "~ flood", occasions=occasions).maximize()
+    pd.testing.assert_frame_equal(bh.load(bh.save(fit, tmp_path / "a.nc")).summary(), fit.summary())
+    table = pd.DataFrame({"y": [1.0, 3, 2, 6, 7, 2], "draw": [1, 1, 2, 2, 3, 3]})
+    with pytest.warns(bh.ConvergenceWarning):
+        fit = bh.LinearMixed(table, "y ~ (1 | draw)").sample(20, seed=1, progress=False)
+        loaded = bh.load(bh.save(fit, tmp_path / "b.nc"))
+    assert loaded.warnings == fit.warnings
