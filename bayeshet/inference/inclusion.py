@@ -33,8 +33,8 @@ class Switches:
     def _within(self, chosen: Array) -> tuple[Array, float]:
         """Probabilities given one of the chosen configurations, and the log of their total."""
         logs = np.where(chosen, self.logs, -np.inf)
-        total = np.logaddexp.reduce(logs)
-        return np.exp(logs - total), float(total)
+        shares = np.exp(logs - logs.max())
+        return shares / shares.sum(), float(logs.max() + np.log(shares.sum()))
 
     def _mcse(self, chosen: Array) -> float:
         slopes = self.probability * (chosen - self.probability[chosen].sum())
@@ -47,7 +47,7 @@ class Switches:
             doubt_in, doubt_out = (share[self.bounded].sum() > 0.05 for share in (inside, outside))
             bound = {(0, 0): "", (0, 1): "at least", (1, 0): "at most", (1, 1): "unknown"}
             row = {
-                "probability": self.probability[on].sum(),
+                "probability": min(self.probability[on].sum(), 1.0),
                 "mcse": self._mcse(on),
                 "log_bayes_factor": log_in - log_out - np.log(self.prior / (1 - self.prior)),
                 "log_bayes_factor_mcse": np.sqrt(np.nansum(((inside + outside) * self.error) ** 2)),
