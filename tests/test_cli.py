@@ -88,7 +88,7 @@ def test_related_studies_share_a_folder_and_a_wrong_criterion_shows_before_fitti
             "other value in `at`",
         ),
         ("[[derived]]\nat = { year = 2009 }\nagainst = { sardine = 0 }", "Unknown covariate"),
-        ("[[derived]]\n[[derived]]", "name of its own"),
+        ('[[derived]]\nname = "a"\n' * 2, "name of its own"),
         ('[bootstrap]\nreplicates = "many"', "replicates"),
         ("[goodness_of_fit]", "Recapture"),
     ],

@@ -21,7 +21,7 @@ from bayeshet.errors import (
     whole_number,
 )
 from bayeshet.families import prediction
-from bayeshet.inference.fit import Conditions, Fit
+from bayeshet.inference.fit import Conditions, Fit, as_rows
 from bayeshet.inference.nuts import seed_or_fresh
 from bayeshet.results import Results, results
 
@@ -70,7 +70,9 @@ class _Future:
                 else None
             )
             if yearly is not None and len(yearly) > 3 and yearly["min"].equals(yearly["max"]):
-                if (np.diff(yearly["min"]) > 0).all():
+                # A few years may rise by chance, but not evenly.
+                slopes = np.diff(yearly["min"]) / np.diff(yearly.index)
+                if (slopes > 0).all() and (len(slopes) > 5 or np.allclose(slopes, slopes[0])):
                     raise DataError(
                         f"{name!r} rises with {self.time}, so past values would not do for future "
                         "years. Add it to the schedule."
@@ -153,19 +155,27 @@ class _Future:
         return self.fit.model._rebuilt(table, keep=True)
 
 
-def _sites(fit: Fit, schedule: pd.DataFrame, time: str) -> list[str]:
-    """The columns that are text, factors, or no covariate at all."""
-    engine = fit.model._engine
+def _sites(fit: Fit, schedule: pd.DataFrame, time: str, contrasted: set[str]) -> list[str]:
+    """Columns of text, and of numbers that name things: ids, or levels of a factor."""
+    engine, past = fit.model._engine, fit.model._records
     known = prediction.covariates(engine)
-    return [
-        name
-        for name in schedule.columns.drop(time, errors="ignore")
-        if name not in known
-        or (
+
+    def names_things(name: str) -> bool:
+        if name not in known:
+            return (
+                name in past.columns
+                and bool(schedule[name].isin(past[name]).all())
+                and (past[name] % 1 == 0).all()
+            )
+        switch = known[name][0].isin([0, 1]).all()
+        return (
             prediction.is_factor(engine, name, known[name][0])
-            and not known[name][0].isin([0, 1]).all()
+            and not switch
+            and name not in contrasted
         )
-    ]
+
+    others = schedule.columns.drop(time, errors="ignore")
+    return [name for name in others if not columns.is_number(schedule[name]) or names_things(name)]
 
 
 def _difference(fit: Fit, request: dict[str, Any]) -> pd.DataFrame:
@@ -220,7 +230,7 @@ def monitoring_forecast(
     new, against, options
         The effect, as in ``fit.contrast``.
     by
-        The schedule's columns that name a site; by default all but numeric covariates.
+        The schedule's columns that name a site; by default those with text, ids or levels.
     mcmc
         Adds one MCMC refit of the first simulated future at each horizon.
     executor, workers
@@ -239,10 +249,12 @@ def monitoring_forecast(
         )
     if any(fit._engine.layout.related):
         raise ModelError("The forecast cannot extend a pedigree. Refit without it.")
-    if "c_hat" in fit._estimates.details:
+    if fit._estimates.details.get("c_hat", 1) > 1:
         raise ModelError("Simulated years have no overdispersion. Model it with a random effect.")
     schedule = columns.as_table(schedule)
-    sites = _sites(fit, schedule, time) if by is None else np.atleast_1d(by).tolist()
+    first, second = (pd.DataFrame(as_rows(side)).reset_index(drop=True) for side in (new, against))
+    contrasted = {name for name in first if name in second and not first[name].equals(second[name])}
+    sites = _sites(fit, schedule, time, contrasted) if by is None else np.atleast_1d(by).tolist()
     future, seed = _Future(fit, schedule, time, sites), seed_or_fresh(seed)
     horizons = [whole_number("years", count, 1) for count in np.atleast_1d(years).tolist()]
     if max(horizons) > len(future.years):

@@ -266,7 +266,7 @@ def simulation_study(
         raise ModelError("Give a simulating function or a fit, then a dict of candidate models.")
     if isinstance(simulate, Fit) and (scenarios is not None or (estimates and truth is None)):
         raise ModelError("A fit is its own single scenario, and estimates= needs truth= beside it.")
-    if isinstance(simulate, Fit) and "c_hat" in simulate._estimates.details:
+    if isinstance(simulate, Fit) and simulate._estimates.details.get("c_hat", 1) > 1:
         raise ModelError("Simulated data have no overdispersion. Use the fit without c-hat.")
     if clash := set(candidates) & set(_CRITERIA[method]):
         raise ModelError(f"A candidate may not be called {listing(clash)}. Rename it.")

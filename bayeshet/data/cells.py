@@ -30,7 +30,10 @@ _EVENTS = {
 }
 _HISTORIES = ("ch", "history")
 _FREE_TEXT = re.compile(r"note|comment|remark|bemerk|observa", re.IGNORECASE)
-_ID_NAME = re.compile(r"(^|[\W_])(id|ring|band|tag|chick|nest|bird|animal|individual)$", re.I)
+_ID_NAME = re.compile(
+    r"(?i:^(ring|band|tag|chick|nest(box)?|bird|animal|individual|father|mother|sire|dam)$"
+    r"|(^|[\W_])id$)|[a-z]I[Dd]$"
+)
 _DATE_NAME = re.compile(r"date|datum|fecha", re.IGNORECASE)
 # A number whose point cannot be a thousands mark.
 _POINTED = r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))"
@@ -157,10 +160,10 @@ class Column:
         return True
 
     def _is_dotted_id(self) -> bool:
-        """Chicks 12.1 and 12.10 would be one number."""
-        if not _ID_NAME.search(self.name) or not self._matches(r"\d+\.\d+").all():
+        """Chicks 12.1 and 12.10 would be one number; 12.0 is only a whole one written out."""
+        if not _ID_NAME.search(self.name) or not self._matches(r"\d+(\.\d+)?").all():
             return False
-        return self.values.astype(float).nunique() < self.values.nunique()
+        return not self._matches(r"\d+(\.0+)?").all()
 
     def _cast(self, values: pd.Series) -> Array:
         import pyarrow as pa
@@ -307,23 +310,32 @@ class Column:
         if not short.any():
             return
         parts = self.values.str.extract(r"^(\d+)[-/.](\d+)[-/.](\d+)").astype(float).to_numpy()
-        remedy = f'Write them all as 2024-03-31, or pass {self._declare("dmy")} or "mdy".'
+        remedy = (
+            f"Write them all as 2024-03-31, or if the year is last, pass {self._declare('dmy')}."
+        )
         stored, typed = parts[:, 0] > 999, parts[short]
         if stored.sum() > 1 and (parts[stored, 2] <= 12).all() and (typed[:, :2].max(1) > 12).all():
             problem = "has dates whose day and month a spreadsheet may have swapped"
             self._refuse(stored & (parts[:, 1] != parts[:, 2]), problem, remedy)
         # Years usually span less than days do.
-        if (typed[:, 2] <= 31).all() and (typed[:, 1] <= 12).all():
+        if (
+            self._matches(r"\d\d-\d\d-\d\d\b.*").all()
+            and (typed[:, 2] <= 31).all()
+            and (typed[:, 1] <= 12).all()
+        ):
             if 3 * np.ptp(typed[:, 0]) < np.ptp(typed[:, 2]):
                 self._refuse(short, "has dates that may begin with the year", remedy)
 
     def _check_levels(self) -> None:
-        if len(self.values) > 5000 or _FREE_TEXT.search(self.name):
-            return
-        codes, levels = pd.factorize(self.values)
-        if len(levels) <= max(50, len(self.codes) // 2):
-            rows = np.append(codes, -1)[self.codes]
-            columns.refuse_case_twins(self.name, levels.tolist(), rows, self.index)
+        if len(self.values) <= 5000:
+            codes, levels = pd.factorize(self.values)
+            check_levels(self.name, levels.tolist(), np.append(codes, -1)[self.codes], self.index)
+
+
+def check_levels(name: str, levels: list[str], codes: Array, index: pd.Index) -> None:
+    """Refuse levels that are one typed in two ways, except in ids and free text."""
+    if not _FREE_TEXT.search(name) and len(levels) <= max(50, len(codes) // 2):
+        columns.refuse_case_twins(name, levels, codes, index)
 
 
 def _distinct(cells: pd.Series) -> tuple[Array, pd.Series]:

@@ -86,6 +86,7 @@ def nest_exposure(
     )
     # A fate may be repeated on every row of a chick, as a merge leaves it.
     throughout = work["fate"].eq(1).groupby(codes).transform("all")
+    throughout &= work.groupby("chick")["day"].transform("max") > last
     columns.refuse(
         table,
         (recorded == 1) & (days <= last) & ~throughout,

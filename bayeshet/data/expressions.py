@@ -11,7 +11,7 @@ from bayeshet import limits
 from bayeshet.data import columns
 from bayeshet.data.columns import Array
 from bayeshet.data.formula import Expression
-from bayeshet.errors import DataError, FormulaError, unknown
+from bayeshet.errors import DataError, DataWarning, FormulaError, unknown, warn
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
@@ -102,9 +102,10 @@ class Evaluator:
             remedy = f"Correct it, or write C({column.name}) if the column is a factor."
             columns.refuse(column, words, problem, remedy)
         if not words.any() and sum("." in level for level in levels) > 10:
-            raise DataError(
-                f"Column {column.name!r} holds numbers stored as text. Convert it with "
-                f"pandas.to_numeric, or write C({column.name}) if it is a factor."
+            warn(
+                f"Column {column.name!r} holds numbers stored as text, and was taken as a factor. "
+                f"Convert it with pandas.to_numeric, or write C({column.name}).",
+                DataWarning,
             )
         columns.refuse_case_twins(str(column.name), levels, codes, column.index)
         return True

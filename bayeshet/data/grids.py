@@ -17,6 +17,7 @@ HEAD = 200
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 _NEUTRAL = ("", "NA", "N/A", "#N/A", ".")
 _TOTALS = ("total", "totals", "sum", "mean", "average", "grand total", "summe", "gesamt")
+_BELOW_TOTALS = ("sd", "se", "sem", "std", "stdev", "var", "median", "min", "max", "n", "count")
 
 
 def clean(text: str) -> str:
@@ -96,9 +97,12 @@ def _refuse_other_rows(table: pd.DataFrame) -> None:
             f"Line {table.index[0]} has words ({listing(words)}) above columns of numbers, like a "
             "row of units or a second header. Keep a single header row."
         )
-    for line, cell in table.iloc[-6:, 0].items():
+    for line, cell in table.iloc[:-8:-1, 0].items():
         label = clean(cell)
-        if label.casefold().rstrip(":") in _TOTALS and (table.iloc[:, 0] == cell).sum() == 1:
+        word = label.casefold().rstrip(":")
+        if word not in _TOTALS + _BELOW_TOTALS or (table.iloc[:, 0] == cell).sum() > 1:
+            break
+        if word in _TOTALS:
             raise DataError(
                 f"Line {line} looks like a row of totals ({label!r}). Remove it, and any below."
             )

@@ -33,23 +33,23 @@ def _retyped(column: pd.Series, kind: str | None, habits: cells.Habits) -> Any:
     labels = column.astype(object).map(columns.label, na_action="ignore").astype("str").fillna("")
     if columns.is_number(column):
         habits = cells.Habits(decimal=".")
-    # Digits that were stored as text stay text, unless they spell dates or fractions.
+    # Digits that were stored as text stay text, unless they spell dates.
     digits = labels.str.fullmatch(r"[-+.\deE]*").all()
     dated = labels.str.contains(r"\d-\d|\d\.\d+\.\d").any()
-    fractions = labels.str.fullmatch(r"-?\d+\.\d+").any()
-    if kind is None and digits and not dated and not fractions:
+    if kind is None and digits and not dated:
         kind = "text"
     return cells.Column(labels, habits).read(kind)
 
 
-def _tidy_factor(column: pd.Series) -> pd.Categorical:
+def _tidy_factor(column: pd.Series, check: bool) -> pd.Categorical:
     """With its levels in their order, but trimmed and checked as the cells of a text file are."""
     given = [grids.clean(x) if isinstance(x, str) else x for x in column.cat.categories]
     levels = [level for level in dict.fromkeys(given) if level not in cells.MISSING]
     codes = np.append(pd.Index(levels).get_indexer(given), -1)[column.cat.codes]
     found = pd.Categorical.from_codes(codes, levels, column.cat.ordered)
-    codes, used = columns.factorize(found)
-    columns.refuse_case_twins(str(column.name), used, codes, column.index)
+    if check:
+        codes, used = columns.factorize(found)
+        cells.check_levels(str(column.name), used, codes, column.index)
     return found
 
 
@@ -61,11 +61,13 @@ def _stored(table: pd.DataFrame, types: dict[str, str], habits: cells.Habits) ->
         table = table.reset_index(drop=True)
     for name, column in table.items():
         kind = types.get(str(name))
+        if column.dtype == object and pd.api.types.infer_dtype(column) == "decimal":
+            column = column.astype(float)
         if kind is None and columns.is_number(column):
             whole = column.dtype.kind in "biu" and not column.isna().any()
             table[name] = column.to_numpy(np.int64) if whole else columns.numbers(column)
-        elif kind is None and isinstance(column.dtype, pd.CategoricalDtype):
-            table[name] = _tidy_factor(column)
+        elif kind in (None, "category") and isinstance(column.dtype, pd.CategoricalDtype):
+            table[name] = _tidy_factor(column, check=kind is None)
         elif kind is not None or column.dtype.kind not in "mM":
             table[name] = _retyped(column, kind, habits)
     return table

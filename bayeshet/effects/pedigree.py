@@ -63,6 +63,7 @@ def _read(table: Any, names: Sequence[str]) -> list[Array]:
             "Keep one row per animal."
         )
     named = (set(fathers) | set(mothers)) - set(own) - {"0"}
+    named -= {name for name in named if name.isdigit() and str(int(name) - 1) in named}
     if stand_ins := sorted(filter(_STAND_IN.fullmatch, named)):
         raise DataError(
             f"The parent {listing(map(repr, stand_ins))} would count as one real animal. Write 0 "

@@ -80,6 +80,21 @@ def finest(table: pd.DataFrame, formula: Formula, pedigrees: Any) -> tuple[str, 
     return max(sizes, key=lambda names: sizes[names], default=None)
 
 
+def _principal(products: Array) -> tuple[Array, Array, Array]:
+    """The columns' sizes, and the eigenvalues and vectors of their correlations."""
+    size = np.sqrt(np.diag(products))
+    size[size == 0] = 1.0
+    values, vectors = np.linalg.eigh(products / np.outer(size, size))
+    values[values < 1e-13] = 1.0
+    return size, values, vectors
+
+
+def _inflation(products: Array) -> Array:
+    """The root of each column's variance inflation factor."""
+    _, values, vectors = _principal(products)
+    return np.sqrt((vectors**2 / values).sum(axis=1))
+
+
 @dataclass
 class Predictor:
     """A rate's linear predictor on the rows that the likelihood reads.
@@ -130,21 +145,16 @@ class Predictor:
         at = np.column_stack([self.rows.columns + self.first, *levels]).astype(np.int32)
         return at, np.column_stack([self.rows.values, np.ones((len(at), len(levels)))])
 
-    @functools.cached_property
-    def _principal(self) -> tuple[Array, Array, Array]:
-        """The columns' sizes, and the eigenvalues and vectors of their correlations."""
+    @property
+    def _centred(self) -> Array:
         products = self.products.copy()
         if self.design.intercept:
             products[0], products[:, 0], products[0, 0] = 0.0, 0.0, 1.0
-        size = np.sqrt(np.diag(products))
-        size[size == 0] = 1.0
-        values, vectors = np.linalg.eigh(products / np.outer(size, size))
-        values[values < 1e-13] = 1.0
-        return size, values, vectors
+        return products
 
     def whitening(self) -> Array:
         """Steps in the centred coefficients that each move the predictor equally and apart."""
-        size, values, vectors = self._principal
+        size, values, vectors = _principal(self._centred)
         root = (vectors / np.sqrt(values)) @ vectors.T / size[:, None]
         return root * self.step()
 
@@ -158,7 +168,8 @@ class Predictor:
             if isinstance(choices.find(term), Normal):
                 raise ModelError(
                     f"The prior key {term!r} names both a term and a grouping. Write "
-                    f'"{self.name}[{term}]" for the coefficient, or "{term}[rate]" for the SD.'
+                    f'"{self.name}[{term}]" for the coefficient, or '
+                    f'"{term}[{self.name}]" for an SD.'
                 )
             keys = [key for key in keys if key != term]
         prior: Prior | None = choices.find(*keys)
@@ -190,7 +201,10 @@ class Predictor:
         """
         graded = self.rows.columns[(self.rows.values != 0) & (self.rows.values != 1)]
         indicator = np.bincount(graded, minlength=self.rows.width) == 0
-        _, values, vectors = self._principal
-        inflation = np.sqrt((vectors**2 / values).sum(axis=1))
+        inflation = np.ones(len(indicator))
+        if not indicator.all():
+            inflation = _inflation(self._centred)
+            # Indicators overlap each other by design, which asks for no larger coefficients.
+            inflation[indicator] /= _inflation(self._centred[np.ix_(indicator, indicator)])
         steps = np.where(indicator, 1.0, np.sqrt(np.diag(self.products)))
         return steps / np.maximum(inflation / 2, 1.0)

@@ -148,10 +148,15 @@ def read_pair(
     one, two = (
         rows or across for _, rows, across, _ in (_parts(transitions, ""), _parts(fecundity, ""))
     )
-    if one and two and one != two and not set(one) == set(two) == set(stages or ()):
+    # `stages` reorders a table with just those names, and leaves any other as it is.
+    named_by = [bool(own) and set(own) == set(stages or ()) for own in (one, two)]
+    moved = any(
+        by and own != tuple(stages or ()) for by, own in zip(named_by, (one, two), strict=True)
+    )
+    if not all(named_by) and (moved or (one and two and one != two)):
         raise ModelError(
-            f"transitions has the stages {listing(one)}, and fecundity has {listing(two)}. "
-            "Give the same stages in the same order."
+            f"transitions has the stages {listing(one or ['unnamed'])}, and fecundity has "
+            f"{listing(two or ['unnamed'])}. Give the same stages in the same order."
         )
     template = second.template if first.template is None else first.template
     shapes = moves.shape, births.shape

@@ -76,7 +76,7 @@ class Fitting:
             coarsest_unit(self.models)
         self.check_by = keys.get("report", {}).get("check_by")
         columns.require(self.model._records, np.atleast_1d(self.check_by or []).tolist())
-        self.derived = [self._derived(entry) for entry in keys.get("derived", [])]
+        self.derived = [self._derived(*each) for each in enumerate(keys.get("derived", []), 1)]
         if len({name for name, _, _ in self.derived}) < len(self.derived):
             raise ModelError("Give each [[derived]] a name of its own.")
         self.extras = [plan(keys[name], self) for name, plan in EXTRAS.items() if name in keys]
@@ -90,7 +90,7 @@ class Fitting:
             }
         return found
 
-    def _derived(self, entry: Any) -> tuple[str, list[pd.DataFrame], dict[str, Any]]:
+    def _derived(self, number: int, entry: Any) -> tuple[str, list[pd.DataFrame], dict[str, Any]]:
         model_file.check_keys(entry, _DERIVED, "in [[derived]]")
         at = entry.get("at", {})
         model_file.check_keys(at, at, "for at")
@@ -101,7 +101,7 @@ class Fitting:
         options = {key: entry[key] for key in _DERIVED[3:] if key in entry}
         for side in rows:
             self.model._engine.prediction(side, **{"effects": "average", **options})
-        return str(entry.get("name", "derived")), rows, options
+        return str(entry.get("name", f"derived {number}")), rows, options
 
     def describe(self) -> str:
         models = [f"[{name}] {model!r}" for name, model in self.models.items()]

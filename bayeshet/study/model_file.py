@@ -14,6 +14,7 @@ from typing import Any
 from bayeshet import limits
 from bayeshet.data.text import read_text
 from bayeshet.errors import BayeshetError, ModelError, choose, unknown
+from bayeshet.families import prediction
 from bayeshet.files import PathLike
 from bayeshet.study.codec import SPECIFICATIONS
 
@@ -204,10 +205,12 @@ def other_side(at: Mapping[str, Any], against: Any, model: Any) -> dict[str, Any
     check_keys(against, against, "for against")
     used = {name for p in model._engine.predictors for name in p.design.formula.columns}
     used |= {*model._clock, *getattr(model._engine, "strata_names", ())}
+    known = prediction.covariates(model._engine)
     for name in against:
         if name not in used:
             raise ModelError(unknown("covariate in `against`:", name, sorted(used)))
-        if name not in at:
+        graded = name in known and not prediction.is_factor(model._engine, name, known[name][0])
+        if name not in at and not graded:  # A number is held at its mean.
             raise ModelError(f"`against` sets {name!r}, so give its other value in `at`.")
     return {**at, **against}
 

@@ -33,6 +33,7 @@ def test_cases_worked_on_paper():
         ([(0, 1, None), (5, 0, "dead"), (9, 1, None)], "dead, yet seen alive"),
         ([(0, 1, None), (0, 1, None)], "twice on one day in row 1"),
         ([(0, 1, None), (5, 0, "eaten")], "unknown fate"),
+        ([(0, 1, "dead"), (5, 1, "dead")], "dead, yet seen alive"),
         ([(0, 0, None)], "never seen alive"),
     ],
 )

@@ -39,17 +39,26 @@ def test_summary_rows_below_the_table(read):
 
 
 def test_dotted_ids_stay_apart(read):
-    found = read("chick,mass\n12.1,12.1\n12.10,12.10\n")
+    found = read("chick,mass_chick\n12.1,12.1\n12.10,12.10\n")
     assert found.nunique().tolist() == [2, 1]
+    pedigree = bh.Pedigree(read("id,father,mother\n1.1,,\n1.10,,\n1.2,,\n2.1,1.10,1.2\n"))
+    assert pedigree.kinship("2.1", ["1.1", "1.10"]).tolist() == [0, 0.25]
+
+
+def test_what_only_resembles_trouble_is_read(read):
+    assert read("season,n\nSpr,1\nSum,2\nAut,3\nWin,4\n")["n"].sum() == 10
+    assert read("seen,n\n15/06/08,1\n15/06/19,2\n")["seen"].dt.year.tolist() == [2008, 2019]
+    fathers = pd.DataFrame({"id": ["a", "b"], "father": [998, 999], "mother": 0})
+    assert len(bh.Pedigree(fathers)) == 4
 
 
 def test_stored_factors_and_decimals(tmp_path):
     sex = pd.Categorical(["m", "m ", "", "f", "."], ["", "m", "m ", "f", "."])
-    table = pd.DataFrame({"sex": sex, "mass": [decimal.Decimal("1.50")] * 5})
+    table = pd.DataFrame({"sex": sex, "mass": [decimal.Decimal("1.50")] * 5, "box": "1.10"})
     table.to_parquet(tmp_path / "a.parquet")
     found = bh.read_table(tmp_path / "a.parquet")
     assert found["sex"].cat.codes.tolist() == [0, 0, -1, 1, -1]
-    assert found["mass"].tolist() == [1.5] * 5
+    assert found[["mass", "box"]].iloc[0].tolist() == [1.5, "1.10"]
     table.assign(sex=pd.Categorical(list("mmMff"))).to_parquet(tmp_path / "b.parquet")
     with pytest.raises(bh.DataError, match="differ only in case"):
         bh.read_table(tmp_path / "b.parquet")
@@ -76,7 +85,7 @@ def test_a_stand_in_for_an_unknown_parent_is_not_a_sire(father):
         bh.Pedigree(pd.DataFrame({"id": ["a", "b"], "father": father, "mother": ["c", "d"]}))
 
 
-def test_numbers_stored_as_text_are_not_a_factor():
+def test_numbers_stored_as_text_are_questioned():
     table = pd.DataFrame({"y": range(30), "x": [f"{k}.5" for k in range(30)]})
-    with pytest.raises(bh.DataError, match="stored as text"):
+    with pytest.warns(bh.DataWarning, match="stored as text"):
         bh.LinearMixed(table, "y ~ x")

@@ -55,3 +55,9 @@ def test_a_switch_without_its_margin_is_questioned(table, terms):
 @pytest.mark.parametrize("terms", ["male * year", "year / male", "0 + C(male)", "I(male):year"])
 def test_other_uses_of_a_switch_are_not(table, terms):
     bh.LinearMixed(table, "y ~ " + terms)
+
+
+def test_factors_alone_keep_their_priors(table):
+    rare = table.assign(site=np.where(table.index < 3, "a", table["sex"]), bred=table.index % 2)
+    model = bh.VitalRates(rare.reset_index(), "bred ~ site + C(year)", individual="index")
+    assert {prior.sd for _, _, prior, _ in model._engine.parameters.normals} == {2.5}

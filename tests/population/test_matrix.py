@@ -123,6 +123,8 @@ def test_stages_choose_an_order_and_never_relabel():
     expected = max(np.linalg.eigvals(moves + births))
     model = bh.MatrixModel(transitions=moves, fecundity=births.iloc[::-1, ::-1], stages=names)
     assert model.growth_rate == pytest.approx(expected)
+    with pytest.raises(bh.ModelError, match="same stages"):
+        bh.MatrixModel(transitions=moves, fecundity=births.to_numpy(), stages=names[::-1])
     crossed = (moves + births).iloc[::-1].rename(columns=str.title)
     assert bh.MatrixModel(crossed).growth_rate == pytest.approx(expected)
 
