@@ -19,6 +19,7 @@ ROOT = Path(__file__).resolve().parents[1]
 def shorten(model: Path) -> None:
     """Few draws and replicates, and for the slowest files fewer animals."""
     text = model.read_text(encoding="utf-8")
+    text = re.sub(r"^draws = .*\n", "", text, flags=re.M)
     text = re.sub(
         r"^(\[[\w.]*sample\])$", r"\1\ndraws = 40\ntune = 40\nchains = 2", text, flags=re.M
     )

@@ -8,7 +8,7 @@ import numpy as np
 from bayeshet.data.columns import Array
 from bayeshet.effects import priors as prior_kinds
 from bayeshet.effects.nodes import Mixing
-from bayeshet.effects.priors import HalfNormal, Normal, Prior, PriorChoices, Uniform
+from bayeshet.effects.priors import GammaPrecision, HalfNormal, Normal, Prior, PriorChoices, Uniform
 from bayeshet.errors import ModelError
 from bayeshet.families.predictor import Crossed, Predictor
 from bayeshet.inference.protocol import Layout
@@ -85,7 +85,9 @@ class Parameters:
         ]
         for k in range(0 if self.mixing.classes else self.mixing.size):
             at, light = self.mixing_at.start + k, self.mixing.light_tails
-            if k < len(self.mixing.on) and (light or isinstance(priors.get(at), HalfNormal)):
+            if k < len(self.mixing.on) and (
+                light or isinstance(priors.get(at), HalfNormal | GammaPrecision)
+            ):
                 rows.append((at, kernels.SOFT, 0.3 * self.predictors[self.mixing.on[k]].scale, 0.0))
             elif light:
                 rows.append((at, kernels.LOADING, 0.0, 0.0))

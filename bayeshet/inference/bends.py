@@ -23,7 +23,7 @@ class Bend:
         self.axis, self.log_sd, self.width = axis, log_sd, width
         self._origin = math.sqrt(1 + 0.35 * math.exp(2 * log_sd))
         across = np.linalg.svd(axis[None])[2][1:].T
-        step = min(1.5, 0.3 / width)
+        step = min(1.5, 0.3 / width) if width < 0.45 else 1.3
         self.knots, self.step = step * np.arange(-3.0, 5.0), step
         modes, logs = np.zeros((len(self.knots), len(axis))), {}
         for k in (3, 4, 5, 6, 7, 2, 1, 0):

@@ -120,7 +120,9 @@ class Transport:
         with np.errstate(all="ignore"):
             for at in positions:
                 length = float(np.linalg.norm(self.root[at]))
-                if 0.11 < (width := length * slopes[at]) < 0.45 and theta[at] > -0.7:
+                # A small SD matters only if it is so unsure that it may be large.
+                width = length * slopes[at]
+                if (0.11 if theta[at] > -0.7 else 0.45) < width < 1.2:
                     choices.append([Bend(self, self.root[at] / length, theta[at], width)])
             if len(choices) == 1:
                 return
