@@ -23,7 +23,8 @@ def likelihood_ratio(first: Fit, second: Fit) -> Results:
     df, statistic = high.k - low.k, 2 * (high.log_likelihood - low.log_likelihood)
     if small._engine.classes != large._engine.classes:
         raise ModelError("The number of classes has no chi-square test. Use compare().")
-    if df == 0 or statistic < -0.01:
+    baselines = {getattr(fit._engine, "log_normal", False) for fit in (small, large)}
+    if df == 0 or statistic < -0.01 or len(baselines) > 1:
         raise ModelError("One model must contain the other, and these do not. Use compare().")
     statistic = max(statistic, 0.0) / high.details.get("c_hat", 1.0)
     own, wider = (set(parameters(fit._engine).labels.index) for fit in (small, large))

@@ -48,6 +48,13 @@ def needed(formula: Formula, entry: str | None) -> list[str]:
     return [name for part in parts for name in part.columns] + ([entry] if entry else [])
 
 
+def _tidied(times: Array) -> Array:
+    """To 10 significant digits, so that 0.3 - 0.2 ties with 0.1."""
+    with np.errstate(all="ignore"):
+        power = 10.0 ** np.clip(9 - np.floor(np.log10(np.abs(times))), 0, 22)
+        return np.where(np.abs(times) > 1e-12, np.round(times * power) / power, times)
+
+
 def read(table: pd.DataFrame, formula: Formula, entry: str | None) -> Lifetimes:
     found, evaluator = outcome(formula), Evaluator(table, {})
     parts, begins = list(found.parts), None if entry is None else Expression("name", entry)
@@ -57,15 +64,15 @@ def read(table: pd.DataFrame, formula: Formula, entry: str | None) -> Lifetimes:
                 "Surv(start, stop, died) already says when watching began; drop entry=."
             )
         begins = parts.pop(0)
-    lower = np.array(evaluator.number(parts[0]))
-    start = np.zeros(len(table)) if begins is None else np.array(evaluator.number(begins))
+    lower = _tidied(evaluator.number(parts[0]))
+    start = np.zeros(len(table)) if begins is None else _tidied(evaluator.number(begins))
     for name, values in ((parts[0], lower), (begins, start)):
         bad = ~(np.isfinite(values) & (values >= 0))
         columns.refuse(table, bad, f"{name} is negative or not finite", "Count time from 0 up.")
     if found.value == "Surv":
         upper = np.where(evaluator.event(parts[1]) == 1, lower, np.inf)
     else:
-        upper = np.nan_to_num(evaluator.number(parts[1]), nan=np.inf, posinf=np.inf)
+        upper = np.nan_to_num(_tidied(evaluator.number(parts[1])), nan=np.inf, posinf=np.inf)
         remedy = "An animal cannot be found dead before it was last seen alive; check both."
         columns.refuse(table, upper < lower, f"{parts[1]} comes before {parts[0]}", remedy)
     remedy = "Watching cannot end before it starts; check both."

@@ -80,8 +80,12 @@ class ClassMixing(Mixing):
         return effects
 
     def relabel(self, x: Array) -> Array:
+        """Draws are matched on the rate that parts them best, then numbered by the first."""
         intercepts = self._intercepts(x)
-        order = np.argsort(intercepts[:, 0], axis=-1)
+        orders = [np.argsort(intercepts[:, rate], axis=-1) for rate in range(len(self.on))]
+        matched = [np.take_along_axis(intercepts, order[:, None], axis=-1) for order in orders]
+        best = int(np.argmin([np.log(each.var(axis=0) + 1e-12).sum() for each in matched]))
+        order = orders[best][:, np.argsort(matched[best][:, 0].mean(axis=0))]
         logs = np.take_along_axis(np.pad(x[:, self._split :], ((0, 0), (1, 0))), order, axis=-1)
         ordered = np.take_along_axis(intercepts, order[:, None, :], axis=-1)
         return np.hstack([ordered.reshape(len(x), -1), logs[:, 1:] - logs[:, :1]])

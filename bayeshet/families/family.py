@@ -191,7 +191,7 @@ class Family:
         )
         with progress_.announce_compiling(progress):
             engine, found = sampling.sample(self, settings, literal)
-            found.problems += self._unidentified(found)
+            found.problems += self._unidentified(found) + sampling.overruled(engine, found)
         return self._fit(engine, found)
 
     def _unidentified(self, found: Draws) -> list[Problem]:
@@ -227,7 +227,7 @@ class Family:
         if starts is None:
             starts = max(1, 10 * (engine.classes - 1))
         rng = np.random.default_rng(whole_number("seed", seed, 0))
-        with progress_.announce_compiling(progress):
+        with progress_.announce_compiling(progress), np.errstate(all="ignore"):
             points = engine.starts(whole_number("starts", starts, 1), rng)
             fitted, found = maximum.maximize(engine, points, progress)
         found.details["seed"] = int(seed)
@@ -254,6 +254,7 @@ class Family:
 
     def _fit(self, engine: Any, found: Draws | Optimum) -> Fit:
         fit = self._fit_type(self, engine, found)
+        found.problems += [Problem(EstimationWarning, text) for text in self._engine.cautions]
         fit._warn()
         found.problems += [Problem(DataWarning, note) for note in self._dropped]
         return fit

@@ -12,9 +12,9 @@ from bayeshet.data.columns import Array
 from bayeshet.data.design import Design
 from bayeshet.data.expressions import Evaluator
 from bayeshet.data.formula import OUTCOMES, parse
-from bayeshet.effects.heterogeneity import Heterogeneity
+from bayeshet.effects.heterogeneity import ChenDunson, Heterogeneity, Wishart
 from bayeshet.effects.priors import HalfNormal, Prior
-from bayeshet.errors import DataError, FormulaError, ModelError
+from bayeshet.errors import DataError, EstimationWarning, FormulaError, ModelError, warn
 from bayeshet.families import explicit, prediction
 from bayeshet.families.family import Family
 from bayeshet.families.grouped import Grouped, group
@@ -163,6 +163,17 @@ class _Gaussian(Regression):
         return prediction.quantity(self, new, effects, mean, "identity", what)
 
 
+def _question_scale(prior: Wishart | ChenDunson, sd: float) -> None:
+    """These priors are in the response's own units, and their defaults are made for logits."""
+    typical = prior.scale_sd if isinstance(prior, ChenDunson) else np.ravel(prior.scale)[0] ** 0.5
+    if typical < 0.1 * sd or (isinstance(prior, Wishart) and typical > 4 * sd):
+        warn(
+            f"{type(prior).__name__} expects an SD near {typical:.2g}, but the response has an SD "
+            f"of {sd:.2g}, so in MCMC the prior would decide. Give it a scale to suit the data.",
+            EstimationWarning,
+        )
+
+
 class LinearMixed(Family):
     """A Gaussian response with nested or crossed random intercepts.
 
@@ -214,6 +225,8 @@ class LinearMixed(Family):
         grouped = group(table, parsed, name, heterogeneity, pedigree)
         absorbed = absorbs_intercept(grouped.mixing, 0, parsed)
         design = Design(parsed, table, self._state(name), absorbed=absorbed)
+        if isinstance(heterogeneity, Wishart | ChenDunson):
+            _question_scale(heterogeneity, float(y.std()))
         self._response = response
         self._adopt(_Gaussian(name, y, table, design, grouped, priors))
 

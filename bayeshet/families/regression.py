@@ -15,7 +15,7 @@ from bayeshet import limits
 from bayeshet.data.columns import Array
 from bayeshet.effects.classes import ClassMixing
 from bayeshet.effects.covariance import covariance
-from bayeshet.effects.heterogeneity import Classes, Heterogeneity, affected
+from bayeshet.effects.heterogeneity import Classes, Heterogeneity, Wishart, affected
 from bayeshet.effects.nodes import ZERO, Mixing, Nodes
 from bayeshet.effects.normal import NormalMixing
 from bayeshet.effects.priors import Prior, PriorChoices
@@ -56,6 +56,11 @@ def mixing_for(heterogeneity: Heterogeneity | None, rates: list[str], grouping: 
         return Mixing(rates, [], grouping)
     if isinstance(heterogeneity, Classes):
         return ClassMixing(rates, on, grouping, heterogeneity.n)
+    if isinstance(heterogeneity, Wishart) and isinstance(heterogeneity.on, list | tuple):
+        scale = np.array(heterogeneity.scale)
+        if scale.shape == (len(on), len(on)):  # Its rows follow on=, and ours the formulas.
+            order = [heterogeneity.on.index(rates[rate]) for rate in on]
+            heterogeneity = Wishart(heterogeneity.df, scale[np.ix_(order, order)].tolist())
     return NormalMixing(rates, on, grouping, covariance(len(on), heterogeneity))
 
 
@@ -94,6 +99,8 @@ class Regression:
         self.axes, self.classes = mixing.axes, mixing.classes
         self.individuals = self.sample_size = float(units.counts.sum())
         self.notes: list[str] = []
+        # Doubts about the model itself, which every fit of it carries as warnings.
+        self.cautions: list[str] = []
         self._entries = [predictor.entries() for predictor in predictors]
         self._related = [e for _, e in self.parameters.crossed if e.kinship is not None]
         self._information = np.ones(len(predictors))

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from bayeshet import progress
+from bayeshet.effects.priors import HalfNormal, Uniform
+from bayeshet.errors import EstimationWarning, listing
 from bayeshet.families import switches
 from bayeshet.families.regression import Regression
 from bayeshet.inference import grid_check, maximum, mcmc, nuts
 from bayeshet.inference.estimates import Draws
+from bayeshet.inference.protocol import Problem
 
 
 def sample(model: Any, settings: nuts.Settings, literal: bool) -> tuple[Any, Draws]:
@@ -57,3 +60,26 @@ def unidentified(engine: Regression, draws: Draws) -> dict[str, list[str]]:
         for kind in ("confounded", "boundary")
         if optimum.details.get(kind)
     }
+
+
+def overruled(engine: Regression, draws: Draws) -> list[Problem]:
+    """Priors that hold the posterior away from where the data would take it."""
+    parameters, theta = engine.parameters, draws.flat[:, : engine.layout.outer]
+    centred = parameters.centring @ theta.mean(axis=0)
+    names = [
+        name
+        for at, name, prior, _ in parameters.normals
+        if abs(centred[at] - prior.mean) > 4 * prior.sd
+    ]
+    for at, name, prior in parameters.scales:
+        sd = np.exp(theta[:, at])
+        if isinstance(prior, Uniform) and sd.std() < 0.1 * (prior.upper - prior.lower):
+            low, high = np.quantile(sd, [0.05, 0.95])
+            gaps = prior.upper - high, low - prior.lower if prior.lower else np.inf
+            names += [name] * bool(min(gaps) < 0.2 * sd.std())
+        names += [name] * bool(isinstance(prior, HalfNormal) and sd.mean() > 4 * prior.sd)
+    message = (
+        f"The data pull {listing(names, 8)} to the edge of the prior, which then distorts the "
+        "estimates. Widen that prior or rescale the data, and compare with maximize()."
+    )
+    return [Problem(EstimationWarning, message)] * bool(names)

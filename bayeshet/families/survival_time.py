@@ -102,6 +102,8 @@ class SurvivalTime(Family):
             SurvivalLikelihood(times, table, design, grouped, priors, baseline, form == "time")
         )
         self._engine.notes += notes
+        if grouped.mixing.on:
+            self._engine.cautions += _staggered(times, grouped)
 
     def _simulate(self, theta: Array, rng: np.random.Generator) -> pd.DataFrame:
         engine, outcome = self._engine, lifetimes.outcome(self._formula)
@@ -149,6 +151,17 @@ class SurvivalTime(Family):
                 caption=held and f"At {held}.",
             )
         ]
+
+
+def _staggered(times: Lifetimes, grouped: Grouped) -> list[str]:
+    """A brood may be found only if all survived; the animals of a site come one by one."""
+    entries = pd.Series(times.entry).groupby(grouped.units.of_record)
+    message = (
+        f"Each {grouped.units.name} is taken to be in the data only if all its animals survived to "
+        "entry, yet they enter at different ages. If they were found one by one, the hazard is "
+        "badly overstated: use Cox, or make the grouping a fixed factor."
+    )
+    return [message] * bool(((entries.nunique() > 1) & (entries.size() > 4)).mean() > 0.25)
 
 
 def _check_split_lives(

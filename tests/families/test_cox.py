@@ -286,3 +286,11 @@ def test_strata_have_no_relative_risk(table):
     with pytest.raises(ModelError, match="times="):
         fit.contrast({"x": 0, "g": "a"}, {"x": 0, "g": "b"})
     assert fit.contrast({"x": 1, "g": "a"}, {"x": 0, "g": "a"})["sd"].iloc[0] > 0
+
+
+def test_rounding_error_does_not_split_ties(table):
+    began = 7.7 * table.index
+    noisy = table.assign(stop=(began + 0.1 * table["stop"]) - began)
+    assert noisy["stop"].nunique() > table["stop"].nunique()
+    first, second = (fitted(t, "Surv(stop, died) ~ x").summary() for t in (table, noisy))
+    assert_allclose(first, second)

@@ -61,3 +61,30 @@ def test_factors_alone_keep_their_priors(table):
     rare = table.assign(site=np.where(table.index < 3, "a", table["sex"]), bred=table.index % 2)
     model = bh.VitalRates(rare.reset_index(), "bred ~ site + C(year)", individual="index")
     assert {prior.sd for _, _, prior, _ in model._engine.parameters.normals} == {2.5}
+
+
+@pytest.mark.parametrize(
+    ("priors", "name"),
+    [
+        ({"residual": bh.prior.Uniform(0, 1.5)}, "sd_residual"),
+        ({"Intercept": bh.prior.Normal(30, sd=1)}, "Intercept"),
+    ],
+)
+def test_a_prior_that_overrules_the_data_is_named(table, priors, name):
+    with pytest.warns(bh.EstimationWarning, match=f"{name}.* to the edge of the prior"):
+        bh.LinearMixed(table, "y ~ 1", priors=priors).sample(**QUIET)
+    wide = {"residual": bh.prior.Uniform(0, 100)}
+    assert not bh.LinearMixed(table, "y ~ 1", priors=wide).sample(**QUIET).warnings
+
+
+def test_a_prior_made_for_logits_is_questioned_on_grams(table):
+    with pytest.warns(bh.EstimationWarning, match="scale to suit"):
+        bh.LinearMixed(table, "I(100 * y) ~ (1 | year)", heterogeneity=bh.ChenDunson())
+
+
+def test_a_wishart_scale_follows_the_order_of_on():
+    prior = bh.Wishart(8, [[1, 0.2], [0.2, 3]], on=["fledged", "survived"])
+    formulas = ["survived ~ 1", "bred ~ 1", "fledged ~ 1"]
+    birds = bh.examples.kittiwakes(birds=50)
+    model = bh.VitalRates(birds, formulas, individual="bird", heterogeneity=prior)
+    assert np.diag(model._engine.mixing.prior.scale).tolist() == [3, 1]

@@ -1,6 +1,7 @@
 """What a user does with a capture-recapture fit. The data are simulated."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayeshet as bh
@@ -57,3 +58,14 @@ def test_cohort_as_a_number_sets_the_age(dippers):
     ]
     assert found[0]["Age"].item() == 0
     assert found[0]["estimate"].item() == found[1]["estimate"].item()
+
+
+def test_classes_that_differ_only_in_the_second_rate_stay_apart():
+    rng = np.random.default_rng(0)
+    alive = np.cumprod(rng.random((600, 9)) < 0.85, axis=1)
+    seen = alive * (rng.random((600, 9)) < np.where(np.arange(600) < 180, 0.9, 0.25)[:, None])
+    table = pd.DataFrame({"ch": ["1" + "".join(map(str, row)) for row in seen]})
+    fit = bh.Recapture(table, heterogeneity=bh.Classes(2)).sample(seed=1, progress=False)
+    rows = fit.summary().loc[["p[class 1]", "p[class 2]"]].sort_values("estimate")
+    assert (rows["sd"] < 0.4).all()
+    assert (abs(rows["estimate"] - np.log([1 / 3, 9])) < 3 * rows["sd"]).all()

@@ -214,3 +214,22 @@ def test_late_entry_in_whole_years_is_not_taken_for_split_lives():
     table = table.assign(died=rng.integers(0, 2, 200), site=np.arange(200) % 8)
     with pytest.warns(bh.DataWarning, match="taken to be different animals"):
         bh.SurvivalTime(table, "Surv(age, died) ~ (1 | site)", entry="entry")
+
+
+def test_animals_that_join_a_site_one_by_one_are_questioned():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"entry": rng.random(120), "site": np.arange(120) % 20, "died": 1})
+    table["t"] = table["entry"] + rng.exponential(20, 120)
+    with pytest.warns(bh.EstimationWarning) as caught:
+        bh.SurvivalTime(table, "Surv(t, died) ~ (1 | site)", entry="entry").maximize()
+    assert any("found one by one" in str(warning.message) for warning in caught)
+
+
+def test_a_lognormal_does_not_contain_an_exponential():
+    table = pd.DataFrame({"t": np.random.default_rng(0).lognormal(0, 0.3, 50), "died": 1})
+    fits = [
+        bh.SurvivalTime(table, "Surv(t, died) ~ 1", baseline=baseline, form="time").maximize()
+        for baseline in ("exponential", "lognormal")
+    ]
+    with pytest.raises(bh.ModelError, match="contain the other"):
+        bh.likelihood_ratio(*fits)
