@@ -160,7 +160,7 @@ def scaling(theta: np.ndarray, birds: int = 1971) -> str:
     """Time per gradient, and the most memory allocated to build a model and take one gradient."""
     # The grid widens with the SDs, so a fair timing needs a point in the posterior.
     build(bh.examples.kittiwakes(birds=birds))._engine.at_level(1).log_likelihood(theta)
-    rows = []
+    rows, gradients = [], []
     for count in (birds, 10 * birds):
         table = bh.examples.kittiwakes(birds=count)
         tracemalloc.start()
@@ -169,12 +169,16 @@ def scaling(theta: np.ndarray, birds: int = 1971) -> str:
             raise RuntimeError(f"The likelihood of {count} birds is not finite.")
         peak = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
-        times = []
-        for _ in range(50):
-            began = time.process_time()
-            gradient(theta)
-            times.append(time.process_time() - began)
-        rows.append([count, len(table), 1000 * np.median(times), peak])
+        gradients.append(gradient)
+        rows.append([count, len(table), peak])
+    # The sizes take turns, so that a noisy spell slows both.
+    times = np.zeros((2, 20, 10))
+    for turn, size, repeat in np.ndindex(20, 2, 10):
+        began = time.process_time()
+        gradients[size](theta)
+        times[size, turn, repeat] = time.process_time() - began
+    for row, taken in zip(rows, times, strict=True):
+        row.insert(2, 1000 * np.median(taken))
     cells = [[f"{a:,}", f"{b:,}", f"{c:.2f}", f"{d:.1f}"] for a, b, c, d in rows]
     growth = [f"x {large / small:.1f}" for small, large in zip(*rows, strict=True)]
     return harness.markdown(["Birds", "Rows", "ms per gradient", "Allocated MB"], [*cells, growth])
