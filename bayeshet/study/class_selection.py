@@ -88,8 +88,8 @@ class ClassSelectionStudy:
             from bayeshet.reporting.report import write_page
 
             progress.say("writing the report", show)
-            notes = [f"Warning: {text}" for text in tidy.attrs["warnings"]] + tidy.attrs["notes"]
+            notes = list(tidy.attrs["notes"])
             notes += _DIFFERENCES if class_tables.is_papers(tidy[averaged]) else ()
             title = str(self.keys.get("title", "Choosing the number of classes"))
-            write_page(out / "report.html", title, sections, notes, simulated=True)
+            write_page(out / "report.html", title, sections, notes, True, tidy.attrs["warnings"])
         return tidy.attrs["warnings"]
